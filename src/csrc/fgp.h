@@ -1,0 +1,145 @@
+/* The vector loops of fastgp. They allocate nothing: the caller owns every array, and passes
+ * scratch memory as `work`. Matrices are row-major; `ld` is the distance between rows. */
+#ifndef FGP_H
+#define FGP_H
+
+#include <stdint.h>
+
+typedef int64_t fgp_int;
+
+enum {
+    FGP_BLOCK = 32, /* centres are packed, and weights padded with zeros, in blocks of this size */
+    FGP_SPAN = 256, /* centres whose kernel values are held in scratch memory at once */
+    FGP_PANEL = 8,  /* rows in a panel of a triangular factor */
+    FGP_STRIP = 24  /* right-hand sides that are solved together */
+};
+
+static inline fgp_int fgp_min(fgp_int a, fgp_int b) { return a < b ? a : b; }
+static inline fgp_int fgp_round_up(fgp_int n, fgp_int step) { return (n + step - 1) / step * step; }
+
+/* ---- A kernel, flattened to a sum of products and bound to its centres ---------------------- */
+
+/* Fields that end in `_at` are positions in the vector of hyperparameters. */
+typedef struct {
+    int profile;               /* from fgp_loops.find_profile */
+    int order;                 /* Matern's p, or a polynomial's degree */
+    fgp_int n_dims;
+    const fgp_int *dims;       /* (n_dims) columns of a point */
+    const fgp_int *scale_at;   /* (n_dims) lengthscales, or the variances of a dot product */
+    const fgp_int *period_at;  /* (n_dims), if periodic */
+    fgp_int shape_at;          /* -1 if the profile has no shape */
+    double *origin;            /* (n_dims), given for a dot product and else set by `bind` */
+
+    /* Set by `bind`. A point's coordinate is (z - origin) scale, and the gap between two points
+     * is the difference of their coordinates times `gain`. */
+    double shape;
+    int has_gain;              /* 0 if every gain is 1 */
+    double *scale, *gain;      /* (n_dims) */
+    double *height;            /* (n_dims) the weight of each squared sine, if periodic */
+    double *packed;            /* (blocks, n_dims, FGP_BLOCK) coordinates of the centres */
+} fgp_factor;
+
+typedef struct {
+    double constant;
+    fgp_int n_variances, n_factors;
+    const fgp_int *variance_at;
+    fgp_factor *factors;
+    double coefficient;        /* set by `bind`: the constant times the variances */
+} fgp_term;
+
+typedef struct {
+    fgp_int n, d;              /* centres, and columns of a point */
+    fgp_int n_terms;
+    fgp_int n_curved;          /* the terms from this one on are affine in the query */
+    fgp_term *terms;
+} fgp_basis;
+
+/* Doubles of scratch memory for a basis whose terms have at most these sizes. */
+static inline fgp_int fgp_basis_work(fgp_int n_factors, fgp_int n_dims)
+{
+    return (3 * n_factors + 4) * FGP_SPAN + n_factors * fgp_round_up(n_dims, 8);
+}
+
+/* ---- A lower-triangular factor -------------------------------------------------------------- */
+
+/* Rows are grouped in panels. A panel holds its columns one after another, up to and including
+ * its diagonal block, and then the reciprocals of its diagonal. Rows past n are the identity's. */
+static inline fgp_int fgp_panel_at(fgp_int panel) { return 32 * panel * (panel + 1) + 8 * panel; }
+static inline fgp_int fgp_entry_at(fgp_int i, fgp_int j) { return fgp_panel_at(i / 8) + 8 * j + i % 8; }
+static inline fgp_int fgp_reciprocal_at(fgp_int i) { return fgp_panel_at(i / 8 + 1) - 8 + i % 8; }
+static inline fgp_int fgp_packed_size(fgp_int n) { return fgp_panel_at((n + 7) / 8); }
+
+/* Doubles of scratch memory for the routines on a factor of n rows. */
+static inline fgp_int fgp_strip_work(fgp_int n) { return FGP_STRIP * fgp_round_up(n, FGP_BLOCK); }
+
+/* ---- A fitted model ------------------------------------------------------------------------- */
+
+/* With a = factor^-1 k(z), the variance is k(z, z) - |a|^2 + |correction^-1 a|^2. */
+typedef struct {
+    fgp_basis basis;
+    fgp_int n_outputs;
+    const fgp_int *outputs;    /* (n_outputs) the model's outputs that this expansion serves */
+    const double *weights;     /* (n_outputs, n padded to blocks) */
+    const double *factor;
+    const double *correction;  /* or NULL */
+} fgp_expansion;
+
+/* Adds a foreign mean function's values (order 0), Jacobians (1) or Hessians (2) at m points to
+ * `out`. Returns 0, or -1 on failure. */
+typedef int (*fgp_callback)(void *context, int order, const double *z, fgp_int m, double *out);
+
+/* mean(z) = offset + slope (z - origin) + callback(z) + the expansions' curved terms.
+ * Their affine terms are folded into offset and slope. */
+typedef struct {
+    fgp_int d, n_outputs, n_expansions;
+    const fgp_expansion *expansions;
+    const double *origin;      /* (d) */
+    const double *offset;      /* (n_outputs) */
+    const double *slope;       /* (n_outputs, d), or NULL for zeros */
+    fgp_callback callback;     /* or NULL */
+    void *context;
+} fgp_model;
+
+/* Doubles of scratch memory that the variance at m points takes beside the basis's own. */
+static inline fgp_int fgp_variance_work(fgp_int n, fgp_int m)
+{
+    return m == 1 ? 2 * fgp_round_up(n, FGP_BLOCK) : fgp_strip_work(n) + FGP_PANEL * FGP_SPAN;
+}
+
+/* ---- The loops of one instruction set; each is described where it is defined, in loops/ ------ */
+
+typedef struct {
+    const char *name;
+
+    int (*elementary)(const char *name, const double *x, fgp_int n, double *out);
+    int (*find_profile)(const char *name);
+    void (*bind)(fgp_basis *basis, const double *values, const double *centers);
+
+    void (*rows)(const fgp_basis *basis, const double *z, fgp_int m, fgp_int first, fgp_int count,
+                 double *out, fgp_int ld, double *work);
+    double (*diagonal)(const fgp_basis *basis, const double *z, double weight, double *by_input,
+                       double *by_value);
+    double (*input_gradient)(const fgp_basis *basis, const double *z, const double *weights,
+                             double *out, double *work);
+    void (*value_gradient)(const fgp_basis *basis, const double *z, fgp_int m, fgp_int first,
+                           const double *weights, fgp_int ld, double *out, double *work);
+
+    void (*solve)(const double *factor, fgp_int n, int transposed, double *rows, fgp_int m,
+                  fgp_int ld, double *work);
+    void (*inverse_rows)(const double *factor, fgp_int n, fgp_int first, double *rows, fgp_int ld,
+                         double *work);
+    int (*cholesky_rows)(double *factor, fgp_int n, fgp_int first, const double *rows, fgp_int ld,
+                         double tolerance, double *work);
+    void (*delete_row)(const double *factor, fgp_int n, fgp_int row, double *out, double *work);
+
+    int (*mean)(const fgp_model *model, const double *z, fgp_int m, double *out, double *work);
+    int (*jacobian)(const fgp_model *model, const double *z, fgp_int m, double *out, double *work);
+    int (*hessian)(const fgp_model *model, const double *z, fgp_int m, double *out, double *work);
+    void (*variance)(const fgp_model *model, const double *z, fgp_int m, double *out,
+                     double *gradient, double *work);
+} fgp_loops;
+
+/* The index-th instruction set that this CPU and system can run, fastest first; then NULL. */
+const fgp_loops *fgp_supported(int index);
+
+#endif

@@ -1,0 +1,137 @@
+/* Kernel values and weighted sums of them. */
+
+/* A term's scratch memory starts with SHARED_ROWS rows of FGP_SPAN doubles. Each factor then has
+ * three rows for its jets, and its query. */
+enum { SHARED_ROWS = 4, JET_ROWS = 3 };
+
+INLINE double *jets_of(double *work, fgp_int factor)
+{
+    return work + (SHARED_ROWS + JET_ROWS * factor) * FGP_SPAN;
+}
+
+INLINE double *query_of(const fgp_term *term, double *work, fgp_int factor)
+{
+    double *query = jets_of(work, term->n_factors);
+    for (fgp_int i = 0; i < factor; i++) query += term->factors[i].n_dims;
+    return query;
+}
+
+static void term_jets(const fgp_term *term, harvest wanted, const double *z, fgp_int first,
+                      fgp_int count, double *work)
+{
+    for (fgp_int i = 0; i < term->n_factors; i++) {
+        double *query = query_of(term, work, i);
+        place(&term->factors[i], z, query);
+        factor_jets(&term->factors[i], wanted, query, first, count, jets_of(work, i));
+    }
+}
+
+/* The product of the term's factors over at most FGP_SPAN centres, somewhere in `work`. */
+static const double *term_values(const fgp_term *term, const double *z, fgp_int first, fgp_int count,
+                                 double *work)
+{
+    double *product = term->n_factors ? jets_of(work, 0) : work;
+    if (term->n_factors == 0) fill(product, 1, count);
+    term_jets(term, VALUES, z, first, count, work);
+    for (fgp_int i = 1; i < term->n_factors; i++) multiply(product, product, jets_of(work, i), count);
+    return product;
+}
+
+/* out[r][j] = k(z_r, c_(first + j)) for r < m and j < count. `first` is a multiple of FGP_BLOCK. */
+static void kernel_rows(const fgp_basis *basis, const double *z, fgp_int m, fgp_int first,
+                        fgp_int count, double *out, fgp_int ld, double *work)
+{
+    for (fgp_int top = 0; top < m; top += FGP_PANEL) { /* a few rows per load of the centres */
+        for (fgp_int j = 0; j < count; j += FGP_SPAN) {
+            fgp_int length = fgp_min(FGP_SPAN, count - j);
+            for (fgp_int r = top; r < fgp_min(m, top + FGP_PANEL); r++) {
+                for (fgp_int t = 0; t < basis->n_terms; t++) {
+                    const fgp_term *term = &basis->terms[t];
+                    const double *k = term_values(term, z + r * basis->d, first + j, padded(length), work);
+                    scale_into(out + r * ld + j, t > 0, term->coefficient, k, length);
+                }
+            }
+        }
+    }
+}
+
+/* The centres that stay in a 32 KiB cache, with their weights, while the queries pass. */
+INLINE fgp_int cached_centers(const fgp_factor *f)
+{
+    return f->n_dims <= 6 ? 512 : f->n_dims <= 12 ? 256 : f->n_dims <= 26 ? 128 : 64;
+}
+
+/* out[r][outputs_o] += sum_j weights[o][j] term(z_r, c_j) for r < m. */
+static void add_term_sums(const fgp_expansion *e, const fgp_term *term, const double *z, fgp_int m,
+                          double *out, fgp_int ld, double *work)
+{
+    const fgp_factor *f = term->factors;
+    fgp_int n = padded(e->basis.n), d = e->basis.d;
+    int fused = term->n_factors == 1 && e->n_outputs == 1;
+    fgp_int span = fused ? cached_centers(f) : FGP_SPAN;
+    for (fgp_int j = 0; j < n; j += span) {
+        fgp_int count = fgp_min(span, n - j);
+        for (fgp_int r = 0; r < m; r++) {
+            if (fused) {
+                place(f, z + r * d, work);
+                double sum = factor_sum(f, work, j, count, e->weights + j);
+                out[r * ld + e->outputs[0]] += term->coefficient * sum;
+                continue;
+            }
+            const double *k = term_values(term, z + r * d, j, count, work);
+            for (fgp_int o = 0; o < e->n_outputs; o++) {
+                out[r * ld + e->outputs[o]] += term->coefficient * dot(k, e->weights + o * n + j, count);
+            }
+        }
+    }
+}
+
+/* q(z, z) of a dot product. A stationary factor is 1 there. */
+static double self_product(const fgp_factor *f, const double *z)
+{
+    double q = f->shape;
+    for (fgp_int i = 0; i < f->n_dims; i++) q += coordinate(f, i, z) * coordinate(f, i, z);
+    return q;
+}
+
+/* The term at (z, z), with factor `derived` replaced by its derivative in q; -1 for none. */
+static double term_diagonal(const fgp_term *term, const double *z, fgp_int derived)
+{
+    double product = term->coefficient;
+    for (fgp_int i = 0; i < term->n_factors; i++) {
+        const fgp_factor *f = &term->factors[i];
+        if (f->profile != PROFILE_dot) continue;
+        double lanes[LANES];
+        jet k = profile_dot(v_set(self_product(f, z)), f->order, f->shape);
+        v_store(lanes, i == derived ? k.slope : k.value);
+        product *= lanes[0];
+    }
+    return product;
+}
+
+/* Returns k(z, z). Adds `weight` times its gradient in z to `by_input`, and in the logarithms of
+ * the hyperparameters to `by_value`; either may be NULL. */
+static double kernel_diagonal(const fgp_basis *basis, const double *z, double weight,
+                              double *by_input, double *by_value)
+{
+    double sum = 0;
+    for (const fgp_term *term = basis->terms; term < basis->terms + basis->n_terms; term++) {
+        double value = term_diagonal(term, z, -1);
+        sum += value;
+        for (fgp_int i = 0; by_value && i < term->n_variances; i++) {
+            by_value[term->variance_at[i]] += weight * value;
+        }
+        for (fgp_int g = 0; (by_input || by_value) && g < term->n_factors; g++) {
+            const fgp_factor *f = &term->factors[g];
+            if (f->profile != PROFILE_dot) continue;
+            double slope = weight * term_diagonal(term, z, g);
+            if (by_value) by_value[f->shape_at] += slope * f->shape;
+            for (fgp_int i = 0; i < f->n_dims; i++) {
+                double x = coordinate(f, i, z);
+                if (by_input) by_input[f->dims[i]] += slope * 2 * x * f->scale[i];
+                if (by_value) by_value[f->scale_at[i]] += slope * x * x;
+            }
+        }
+    }
+    return sum;
+}

@@ -1,0 +1,36 @@
+"""Compiled Gaussian-process regression and dynamical models, for inner loops."""
+
+from typing import Any
+
+from fastgp import kernels
+from fastgp._config import show_config
+from fastgp._core._predictor import Predictor
+from fastgp._errors import FastGPWarning, NotFittedError
+from fastgp._parallel import get_num_threads, set_num_threads
+from fastgp.regression import GPRegressor
+
+__all__ = [
+    "FastGPWarning",
+    "GPRegressor",
+    "NotFittedError",
+    "Predictor",
+    "get_num_threads",
+    "kernels",
+    "set_num_threads",
+    "show_config",
+]
+
+# These load on first use, which keeps the import short.
+_LAZY_MODULES = ("reference",)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        from fastgp._config import version
+
+        return version()
+    if name in _LAZY_MODULES:
+        from importlib import import_module
+
+        return import_module(f"fastgp.{name}")
+    raise AttributeError(f"module 'fastgp' has no attribute {name!r}")

@@ -1,0 +1,3 @@
+from fastgp._typing import Array
+
+def matmul(a: Array, b: Array) -> Array: ...

@@ -1,0 +1,47 @@
+cython = meson.get_compiler('cython')
+
+# SciPy 1.18 names the integer type of its BLAS; before that it is int.
+import_blas_int = 'from scipy.linalg.cython_blas cimport blas_int'
+has_blas_int = cython.compiles(import_blas_int, name: 'SciPy has blas_int')
+configure_file(
+  input: '_blas_int.pxi.in',
+  output: '_blas_int.pxi',
+  configuration: {'DEFINITION': has_blas_int ? import_blas_int : 'ctypedef int blas_int'},
+)
+
+numpy_include = run_command(py, '-c', 'import numpy; print(numpy.get_include())', check: true)
+numpy = declare_dependency(
+  compile_args: ['-I' + numpy_include.stdout().strip(), '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION'],
+)
+
+cython_args = [
+  '-I' + meson.project_source_root() / 'src',
+  '-I' + meson.current_build_dir(),
+  '-Xboundscheck=False,cdivision=True,binding=False,embedsignature=True,embedsignature.format=clinic',
+]
+
+modules = [
+  '_basis',
+  '_blas',
+  '_exact',
+  '_loops',
+  '_predictor',
+  '_triangular',
+]
+
+# Only _loops links the C library; the others reach it through that module's table.
+foreach name : modules
+  py.extension_module(
+    name,
+    name + '.pyx',
+    cython_args: cython_args,
+    c_args: ['-DCYTHON_CCOMPLEX=0'],
+    include_directories: csrc_include,
+    dependencies: name == '_loops' ? [numpy, csrc] : [numpy],
+    override_options: ['optimization=2'],
+    subdir: 'fastgp/_core',
+    install: true,
+  )
+  py.install_sources(name + '.pyi', subdir: 'fastgp/_core')
+endforeach
+py.install_sources('__init__.py', subdir: 'fastgp/_core')

@@ -1,0 +1,140 @@
+"""Runs pieces of work that release the GIL on one pool of threads.
+
+The calling thread works too, and sees Ctrl-C between its pieces. How a job is cut depends on
+the job alone, so results do not depend on the number of threads.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import TypeVar
+
+from fastgp._validation import as_count
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_SHORTEST_PIECE = 2.5e-4  # seconds; waking a thread takes a good part of this
+_LONGEST_PIECE = 2e-2
+_PIECES = 32
+
+_chosen_threads: int | None = None
+_pool: ThreadPoolExecutor | None = None
+_local = threading.local()
+
+
+def set_num_threads(n_threads: int | None) -> None:
+    """Set how many threads fastgp's own loops may use.
+
+    ``None`` restores the default: ``FASTGP_NUM_THREADS``, else ``OMP_NUM_THREADS``, else the
+    number of CPUs that this process may run on. BLAS keeps its own setting.
+    """
+    global _chosen_threads
+    _chosen_threads = None if n_threads is None else as_count(n_threads, "n_threads")
+
+
+def get_num_threads() -> int:
+    """The number of threads that fastgp's own loops may use."""
+    if _chosen_threads is not None:
+        return _chosen_threads
+    for name in ("FASTGP_NUM_THREADS", "OMP_NUM_THREADS"):
+        outermost = os.environ.get(name, "").split(",")[0].strip()
+        if outermost.isdecimal() and int(outermost) > 0:
+            return int(outermost)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def spread(
+    task: Callable[[int, int], Result],
+    n_rows: int,
+    seconds_per_row: float,
+    multiple: int = 1,
+    threads: bool = True,
+) -> list[Result]:
+    """Call ``task(start, stop)`` on pieces of ``range(n_rows)`` that start at multiples."""
+    seconds = min(max(n_rows * seconds_per_row / _PIECES, _SHORTEST_PIECE), _LONGEST_PIECE)
+    if n_rows <= multiple or n_rows * seconds_per_row < 2 * seconds:
+        return [task(0, n_rows)]
+    size = (int(seconds / seconds_per_row) // multiple + 1) * multiple
+    starts = range(0, n_rows, size)
+
+    def piece(start: int) -> Result:
+        return task(start, min(start + size, n_rows))
+
+    return each(piece, starts) if threads else [piece(start) for start in starts]
+
+
+def each(task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """``[task(item) for item in items]`` on the pool. The first error stops all of it."""
+    n_helpers = min(get_num_threads(), len(items)) - 1
+    if n_helpers < 1 or getattr(_local, "working", False):
+        return [task(item) for item in items]
+
+    waiting = list(reversed(range(len(items))))
+    results: dict[int, Result] = {}
+
+    def work() -> None:
+        _local.working = True
+        try:
+            while (index := _take(waiting)) is not None:
+                results[index] = task(items[index])
+        finally:
+            waiting.clear()
+            _local.working = False
+
+    helpers = []
+    try:
+        try:
+            for _ in range(n_helpers):
+                helpers.append(_get_pool().submit(work))
+        except RuntimeError:
+            pass  # No thread can start, as at interpreter exit; this one does it all.
+        work()
+    finally:
+        waiting.clear()
+        errors = [helper.exception() for helper in helpers if not helper.cancel()]
+    for error in errors:
+        if error is not None:
+            raise error
+    return [results[index] for index in range(len(items))]
+
+
+def each_on(
+    executor: Executor | None, task: Callable[[Item], Result], items: Iterable[Item]
+) -> list[Result]:
+    """``[task(item) for item in items]``, here or on a user's executor, which may pickle both."""
+    if executor is None:
+        return [task(item) for item in items]
+    if not callable(getattr(executor, "submit", None)):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
+    futures = [executor.submit(task, item) for item in items]
+    try:
+        return [future.result() for future in futures]
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _take(waiting: list[int]) -> int | None:
+    try:
+        return waiting.pop()
+    except IndexError:
+        return None
+
+
+def _get_pool() -> ThreadPoolExecutor:
+    global _pool
+    if _pool is None:  # It starts a thread only when none is idle.
+        _pool = ThreadPoolExecutor(max(64, os.cpu_count() or 1), thread_name_prefix="fastgp")
+    return _pool
+
+
+def _forget_pool() -> None:
+    """A forked child has none of its parent's threads."""
+    global _pool
+    _pool = None
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_pool)

@@ -1,0 +1,1 @@
+"""Hyperparameter tuning: the objectives, the space that is searched, and the search."""

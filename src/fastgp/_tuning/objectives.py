@@ -1,0 +1,127 @@
+"""The objectives of an exact GP, with A = K + noise and alpha = A^-1 residual.
+
+Each is a log probability. Its gradient is ``sum_ij W_ij dA_ij`` for a matrix W of its own, so one
+fused pass gives the derivatives in all hyperparameters.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fastgp._core._basis import Basis
+from fastgp._core._blas import matmul
+from fastgp._core._exact import factorize, likelihood_gradient
+from fastgp._core._triangular import Triangular, cholesky
+from fastgp._tuning.space import Noise
+from fastgp._typing import Array, Indices
+from fastgp.kernels._program import Program
+
+LOG_2PI = math.log(2 * math.pi)
+
+# The least jitter, as a share of K's mean diagonal. The search always adds it: that keeps its
+# objective smooth where the noise falls below the rounding of K.
+LEAST_JITTER = 1e-12
+
+
+class HeldOut(NamedTuple):
+    """Predictions of each training target from the targets outside its fold.
+
+    `var` includes the noise, and `log_probability` is summed over the folds.
+    """
+
+    mean: Array
+    var: Array
+    log_probability: float | Array
+
+
+def log_likelihood(factor: Triangular, residual: Array, alpha: Array) -> float:
+    """ln p(y | X)."""
+    fit = float(np.einsum("i,i", residual, alpha))
+    return -(fit + factor.log_determinant() + len(alpha) * LOG_2PI) / 2
+
+
+class Folds:
+    """Cross-validation in closed form, from the diagonal blocks of P = A^-1.
+
+    Given the other targets, fold I has the covariance ``B = (P_II)^-1`` and the error
+    ``e = B alpha_I``. `folds` lists each fold's rows; None leaves out one row at a time.
+    """
+
+    def __init__(self, factor: Triangular, alpha: Array, folds: Sequence[Indices] | None) -> None:
+        self._alpha, self._folds = alpha, folds
+        self._inverse = factor.inverse_product()
+        self.variance = 1 / self._inverse.diagonal()
+        self.error = alpha * self.variance
+        log_determinant = -np.log(self.variance).sum() if folds is None else 0.0
+        self._blocks = []
+        for rows in folds or ():
+            block = cholesky(self._inverse[np.ix_(rows, rows)])
+            if block is None:
+                raise np.linalg.LinAlgError("A fold is singular. Raise noise_variance.")
+            self._blocks.append(block.inverse_product())
+            self.variance[rows] = self._blocks[-1].diagonal()
+            self.error[rows] = block.solve_product(alpha[rows])
+            log_determinant += block.log_determinant()
+        fit = np.einsum("i,i", alpha, self.error)
+        self.log_probability = float(log_determinant - fit - len(alpha) * LOG_2PI) / 2
+
+    def weights(self) -> Array:
+        """``W = P (e alpha' - C P)``, with C block-diagonal of ``(e e' + B) / 2``."""
+        P, error = self._inverse, self.error
+        if self._folds is None:
+            inner = -(error**2 + self.variance)[:, None] / 2 * P
+        else:
+            inner = np.empty_like(P)
+            for rows, block in zip(self._folds, self._blocks, strict=True):
+                inner[rows] = matmul(-(np.outer(error[rows], error[rows]) + block) / 2, P[rows])
+        for row, scale in zip(inner, error, strict=True):
+            row += scale * self._alpha
+        return matmul(P, inner)
+
+
+class ExactObjective:
+    """One output's objective: "likelihood", "loo", or "kfold" over `folds`.
+
+    Calling it gives the value and, if asked, the gradient in the logarithms of the values and
+    of a factor on the noise; or None where A cannot be factorised.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        program: Program,
+        X: Array,
+        residual: Array,
+        folds: Sequence[Indices] | None = None,
+    ) -> None:
+        self.name, self._program, self._folds = name, program, folds
+        self._X, self._residual = X, np.ascontiguousarray(residual)
+
+    def __call__(
+        self, values: Array, noise: Noise, with_gradient: bool
+    ) -> tuple[float, Array | None] | None:
+        X, n = self._X, len(self._X)
+        basis = Basis(self._program, values, X)
+        factor = factorize(basis, np.full(n, LEAST_JITTER * basis.diagonal(X).sum() / n) + noise)
+        if factor is None:
+            return None
+        alpha = factor.solve_product(self._residual)
+        if self.name == "likelihood":
+            value = log_likelihood(factor, self._residual, alpha)
+            if not with_gradient:
+                return value, None
+            gradient, trace = likelihood_gradient(basis, factor, alpha)
+        else:
+            try:
+                folds = Folds(factor, alpha, self._folds)
+            except np.linalg.LinAlgError:
+                return None
+            value = folds.log_probability
+            if not with_gradient:
+                return value, None
+            weights = folds.weights()
+            gradient, trace = basis.cross_gradient(X, weights), float(weights.trace())
+        gradient += basis.diagonal_gradient(X, np.full(n, LEAST_JITTER * trace / n))
+        return value, np.append(gradient, trace * np.mean(noise))

@@ -1,0 +1,187 @@
+"""Maximises an objective over a `Space`, by L-BFGS-B from one or many starts."""
+
+import functools
+import math
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from fastgp._parallel import each_on
+from fastgp._tuning.space import Noise, Space
+from fastgp._typing import Array
+from fastgp.kernels import Kernel
+
+_MOST_ITERATIONS = 500
+_SAME_VALUE = 1e-2  # Optima whose log probabilities are nearer than this count as one.
+
+
+class Objective(Protocol):
+    """A log probability of n targets; see `ExactObjective`."""
+
+    name: str
+
+    def __call__(
+        self, values: Array, noise: Noise, with_gradient: bool
+    ) -> tuple[float, Array | None] | None: ...
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """A local optimum: its hyperparameters, its log probability and how many starts led to it.
+
+    `noise_variance` is None if the noise was held fixed.
+    """
+
+    kernel: Kernel
+    noise_variance: float | None
+    value: float
+    count: int
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What a search found.
+
+    Attributes
+    ----------
+    objective : str
+        The name of what was maximised.
+    optima : tuple of Optimum
+        The distinct optima, best first.
+    evaluations : int
+        Of the objective, over all starts.
+    at_limit : tuple of str
+        The hyperparameters of the best optimum that sit on a limit.
+    converged : bool
+        False if the search for the best optimum ran out of iterations.
+    """
+
+    objective: str
+    optima: tuple[Optimum, ...]
+    evaluations: int
+    at_limit: tuple[str, ...]
+    converged: bool
+
+
+class Tuned(NamedTuple):
+    """The hyperparameters to use, how they were found, and any reasons to doubt them."""
+
+    kernel: Kernel
+    noise: Noise
+    tuning: Tuning | None
+    doubts: list[str]
+
+
+class _Descent(NamedTuple):
+    x: Array
+    loss: float
+    evaluations: int
+    converged: bool
+
+
+class _Loss:
+    """The objective per target, negated and without the units of y. It remembers its best x."""
+
+    def __init__(self, objective: Objective, space: Space, advance: Callable[[], None] | None) -> None:
+        self._objective, self._space, self._advance = objective, space, advance
+        self.best, self.best_x, self.evaluations = math.inf, space.start, 0
+
+    def __call__(self, x: Array, with_gradient: bool = True) -> tuple[float, Array]:
+        space = self._space
+        with np.errstate(all="ignore"):
+            value, gradient = self._objective(*space.unpack(x), with_gradient) or (math.nan, None)
+        self.evaluations += 1
+        if self._advance is not None:
+            self._advance()
+        slope = np.zeros(len(x)) if gradient is None else -gradient[space.free] / space.n
+        loss = -value / space.n - math.log(space.power) / 2
+        if not (math.isfinite(loss) and np.isfinite(slope).all()):
+            # A finite wall makes the line search step back; an infinite one would end it.
+            return min(self.best + abs(self.best) + 1, 1e100), np.zeros(len(x))
+        if loss < self.best:
+            self.best, self.best_x = loss, x.copy()
+        return loss, slope
+
+
+def tune(
+    objective: Objective | None,
+    space: Space,
+    restarts: int,
+    rng: np.random.Generator,
+    executor: Executor | None = None,
+    advance: Callable[[], None] | None = None,
+) -> Tuned:
+    """The best hyperparameters; or the given ones, if there is no objective or nothing to tune."""
+    if objective is None or len(space.free) == 0 or space.n == 1:
+        return Tuned(*space.kernel_at(None), None, [])
+    starts = [None, *(space.random_start(rng) for _ in range(restarts))]
+    descend = functools.partial(_descend, objective, space, None if executor else advance)
+    descents = sorted(each_on(executor, descend, starts), key=lambda descent: descent.loss)
+    best = descents[0]
+    if best.loss == math.inf:
+        raise np.linalg.LinAlgError(
+            f"The {objective.name} objective is not finite at any start of {space.kernel}. "
+            "Give hyperparameters that suit the data's units, or leave them as None."
+        )
+
+    hits = space.limits_hit(best.x)
+    doubts = [f"{label} is at its {side} limit" for label, side, harmless in hits if not harmless]
+    if not best.converged:
+        doubts.append(f"the search did not converge in {_MOST_ITERATIONS} iterations")
+    tuning = Tuning(
+        objective.name,
+        _distinct(space, descents),
+        sum(descent.evaluations for descent in descents),
+        tuple(label for label, _, _ in hits),
+        best.converged,
+    )
+    return Tuned(*space.kernel_at(best.x), tuning, doubts)
+
+
+def _descend(
+    objective: Objective, space: Space, advance: Callable[[], None] | None, start: Array | None
+) -> _Descent:
+    """One local search, from `start` or else from the best of the starts that the data suggest."""
+    from scipy.optimize import minimize
+
+    loss = _Loss(objective, space, advance)
+    if start is None:
+        for x in [space.start, *space.other_periods()]:
+            loss(x, with_gradient=False)
+        for x in space.other_scales(loss.best_x):
+            loss(x, with_gradient=False)
+        start = loss.best_x
+
+    # With limits on every side, L-BFGS-B's first step is the whole gradient. Shrink a steep one,
+    # which would otherwise land on a plateau at the limits.
+    first = loss(start)
+    scale = max(1.0, float(np.linalg.norm(first[1])))
+
+    def scaled(x: Array) -> tuple[float, Array]:
+        value, slope = first if np.array_equal(x, start) else loss(x)
+        return value / scale, slope / scale
+
+    tolerances = {"ftol": 1e-9 / scale, "gtol": 1e-6 / scale}
+    options = {"maxiter": _MOST_ITERATIONS, "maxcor": 30, "maxls": 12, **tolerances}
+    result = minimize(scaled, start, jac=True, method="L-BFGS-B", bounds=space.bounds, options=options)
+    return _Descent(loss.best_x, loss.best, loss.evaluations, result.status != 1)
+
+
+def _distinct(space: Space, descents: list[_Descent]) -> tuple[Optimum, ...]:
+    """Optima are told apart by value: on a ridge or a plateau, one optimum has many places."""
+    groups: list[list[_Descent]] = []
+    for descent in descents:
+        if groups and (descent.loss - groups[-1][0].loss) * space.n < _SAME_VALUE:
+            groups[-1].append(descent)
+        elif descent.loss < math.inf:
+            groups.append([descent])
+    optima = []
+    for first, *others in groups:
+        kernel, noise = space.kernel_at(first.x)
+        value = -space.n * (first.loss + math.log(space.power) / 2)
+        learned = float(noise) if space.fixed_noise is None else None
+        optima.append(Optimum(kernel, learned, value, 1 + len(others)))
+    return tuple(optima)

@@ -1,0 +1,5 @@
+"""Gaussian-process regression."""
+
+from fastgp.regression._exact import GPRegressor
+
+__all__ = ["GPRegressor"]

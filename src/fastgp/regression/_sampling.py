@@ -1,0 +1,36 @@
+"""Joint draws at a finite set of points."""
+
+import numpy as np
+
+from fastgp._core._blas import matmul
+from fastgp._posterior import Posterior
+from fastgp._typing import Array
+
+
+def joint_draws(posterior: Posterior, points: Array, count: int, rng: np.random.Generator) -> Array:
+    """Draws of shape (count, m), or (count, m, outputs)."""
+    m = len(points)
+    mean = np.reshape(posterior.predictor.mean(points), (m, posterior.n_outputs))
+    draws = np.tile(mean, (count, 1, 1))
+    for expansion in posterior.expansions if m else ():
+        root = _root(expansion.covariance(points), expansion.basis.diagonal(points))
+        for output in expansion.outputs:
+            normal = rng.standard_normal((count, m))[:, : root.shape[1]]
+            draws[:, :, output] += matmul(normal, root.T)
+    return draws[:, :, 0] if posterior.flat else draws
+
+
+def _root(covariance: Array, prior_variance: Array) -> Array:
+    """R (m, rank) with R R' = covariance, by a pivoted Cholesky factorisation.
+
+    It stops at the rounding of the prior variance and needs no jitter. So draws pass through
+    noise-free data, and agree at a repeated point.
+    """
+    from scipy.linalg.lapack import dpstrf
+
+    scale = np.sqrt(np.where(prior_variance > 0, prior_variance, 1))[:, None]
+    rounding = 8 * np.sqrt(len(scale)) * np.finfo(float).eps
+    factor, pivots, rank, _ = dpstrf(covariance / scale / scale.T, tol=rounding, lower=True)
+    if factor[0, 0] ** 2 <= rounding:  # LAPACK takes the first pivot whatever its size.
+        rank = 0
+    return np.asarray(scale * np.tril(factor[:, :rank])[np.argsort(pivots)])
