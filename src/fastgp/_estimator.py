@@ -26,7 +26,9 @@ class Estimator:
         known = [*self.get_params(deep=False), *(f"kernel__{name}" for name in inner)]
         for name in params:
             if name not in known:
-                raise ValueError(f"{type(self).__name__} has no parameter {name!r}. It has {known}.")
+                raise ValueError(
+                    f"{type(self).__name__} has no parameter {name!r}. It has {known}."
+                )
         if isinstance(kernel, Leaf) and len(changes) < len(params):
             changes["kernel"] = kernel._replace(
                 **{name: params.get(f"kernel__{name}", value) for name, value in inner.items()}

@@ -66,7 +66,9 @@ class Mean(Frozen):
                 f"The mean function returned shape {values.shape} for {m} points. It must take "
                 f"points of shape (m, {len(self.origin)}) and return (m,) or (m, {n_outputs})."
             )
-        return np.broadcast_to(values.reshape(-1, 1) if values.ndim < 2 else values, (m, n_outputs)).copy()
+        return np.broadcast_to(
+            values.reshape(-1, 1) if values.ndim < 2 else values, (m, n_outputs)
+        ).copy()
 
 
 def fit_mean(choice: Any, X: Array, Y: Array) -> Mean:

@@ -11,7 +11,9 @@ _DELAY = 2.0  # seconds
 class Progress:
     """Counts steps of work; `advance` may be called from any thread."""
 
-    def __init__(self, enabled: bool, label: str, total: int | None = None, unit: str = "step") -> None:
+    def __init__(
+        self, enabled: bool, label: str, total: int | None = None, unit: str = "step"
+    ) -> None:
         self._enabled = enabled
         self._style = {"desc": label, "total": total, "unit": unit, "leave": False}
         self._started = time.monotonic()

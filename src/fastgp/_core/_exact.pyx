@@ -6,7 +6,7 @@ from fastgp._core._arrays cimport doubles, new_doubles
 from fastgp._core._basis cimport Basis
 from fastgp._core._c cimport FGP_BLOCK, FGP_STRIP, fgp_int, fgp_round_up, fgp_strip_work
 from fastgp._core._loops cimport loops
-from fastgp._core._triangular cimport Triangular, pivot_tolerance, solve_seconds
+from fastgp._core._triangular cimport Triangular, count_strips, pivot_tolerance, solve_seconds
 
 import numpy as np
 
@@ -32,11 +32,12 @@ cdef lower_gram(Basis basis, const double *noise):
     cdef double *out = doubles(matrix, n * n)
 
     def fill(fgp_int start, fgp_int stop):
-        cdef fgp_int first
+        cdef fgp_int strip, first
         cdef list scratch = []
         cdef double *work = new_doubles(scratch, basis.work_size)
         with nogil:
-            for first in range(start, stop, FGP_STRIP):
+            for strip in range(count_strips(start), count_strips(stop)):
+                first = strip * FGP_STRIP
                 noisy_rows(basis, noise, first, out + first * n, n, work)
 
     spread(fill, n, basis.seconds_per_row, FGP_STRIP)
@@ -45,7 +46,7 @@ cdef lower_gram(Basis basis, const double *noise):
 
 def factorize(Basis basis not None, noise):
     """The Cholesky factor of A, or None if it is not positive definite. `noise` is (n,)."""
-    cdef fgp_int first, n = basis.c.n, ld = fgp_round_up(n, FGP_BLOCK)
+    cdef fgp_int strip, first, n = basis.c.n, ld = fgp_round_up(n, FGP_BLOCK)
     cdef const double *diagonal = doubles(noise, n)
     if n > _triangular.LARGEST_WITHOUT_LAPACK:
         return _triangular.cholesky(lower_gram(basis, diagonal), overwrite=True)
@@ -56,7 +57,8 @@ def factorize(Basis basis not None, noise):
     cdef double *work = rows + fgp_strip_work(n)
     cdef bint definite = True
     with nogil:
-        for first in range(0, n, FGP_STRIP):
+        for strip in range(count_strips(n)):
+            first = strip * FGP_STRIP
             noisy_rows(basis, diagonal, first, rows, ld, work)
             definite = loops().cholesky_rows(factor.data, n, first, rows, ld, pivot_tolerance(n),
                                              work)
@@ -97,9 +99,10 @@ def likelihood_gradient(Basis basis not None, Triangular factor not None, weight
         cdef list scratch = []
         cdef double *rows = new_doubles(scratch, 2 * fgp_strip_work(n) + basis.work_size)
         cdef double *work = rows + fgp_strip_work(n)
-        cdef fgp_int first, block, r, m
+        cdef fgp_int strip, first, block, r, m
         with nogil:
-            for first in range(start, stop, FGP_STRIP):
+            for strip in range(count_strips(start), count_strips(stop)):
+                first = strip * FGP_STRIP
                 m, block = min(<fgp_int>FGP_STRIP, n - first), first - first % FGP_BLOCK
                 loops().inverse_rows(factor.data, n, first, rows, ld, work)
                 for r in range(m):

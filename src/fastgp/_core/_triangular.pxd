@@ -1,6 +1,6 @@
 cimport cython
 
-from fastgp._core._c cimport fgp_int
+from fastgp._core._c cimport FGP_STRIP, fgp_int
 
 
 @cython.final
@@ -15,3 +15,7 @@ cdef class Triangular:
 
 cdef double pivot_tolerance(fgp_int n) noexcept nogil
 cdef double solve_seconds(fgp_int n) noexcept nogil
+
+
+cdef inline fgp_int count_strips(fgp_int n) noexcept nogil:
+    return (n + FGP_STRIP - 1) // FGP_STRIP

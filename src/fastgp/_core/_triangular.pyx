@@ -124,11 +124,12 @@ cdef class Triangular:
         cdef double *out = doubles(inverse, n * n)
 
         def part(fgp_int start, fgp_int stop):
-            cdef fgp_int first, i, j, last
+            cdef fgp_int strip, first, i, j, last
             cdef list scratch = []
             cdef double *work = new_doubles(scratch, fgp_strip_work(n))
             with nogil:
-                for first in range(start, stop, FGP_STRIP):
+                for strip in range(count_strips(start), count_strips(stop)):
+                    first = strip * FGP_STRIP
                     loops().inverse_rows(self.data, n, first, out + first * n, n, work)
                     last = min(n, first + FGP_STRIP)
                     for j in range(first, n):
@@ -199,7 +200,7 @@ def cholesky(matrix, bint overwrite=False):
 
     Only the lower triangle is read.
     """
-    cdef fgp_int first, n = len(matrix)
+    cdef fgp_int strip, first, n = len(matrix)
     cdef bint definite = True, by_lapack = n > LARGEST_WITHOUT_LAPACK
     matrix = np.ascontiguousarray(matrix, dtype=float)
     if by_lapack and not overwrite:
@@ -215,7 +216,8 @@ def cholesky(matrix, bint overwrite=False):
     cdef list scratch = []
     cdef double *work = new_doubles(scratch, fgp_strip_work(n))
     with nogil:
-        for first in range(0, n, FGP_STRIP):
+        for strip in range(count_strips(n)):
+            first = strip * FGP_STRIP
             definite = definite and loops().cholesky_rows(factor.data, n, first, a + first * n, n,
                                                           pivot_tolerance(n), work)
     return factor if definite else None

@@ -85,7 +85,9 @@ class _Descent(NamedTuple):
 class _Loss:
     """The objective per target, negated and without the units of y. It remembers its best x."""
 
-    def __init__(self, objective: Objective, space: Space, advance: Callable[[], None] | None) -> None:
+    def __init__(
+        self, objective: Objective, space: Space, advance: Callable[[], None] | None
+    ) -> None:
         self._objective, self._space, self._advance = objective, space, advance
         self.best, self.best_x, self.evaluations = math.inf, space.start, 0
 
@@ -166,7 +168,9 @@ def _descend(
 
     tolerances = {"ftol": 1e-9 / scale, "gtol": 1e-6 / scale}
     options = {"maxiter": _MOST_ITERATIONS, "maxcor": 30, "maxls": 12, **tolerances}
-    result = minimize(scaled, start, jac=True, method="L-BFGS-B", bounds=space.bounds, options=options)
+    result = minimize(
+        scaled, start, jac=True, method="L-BFGS-B", bounds=space.bounds, options=options
+    )
     return _Descent(loss.best_x, loss.best, loss.evaluations, result.status != 1)
 
 

@@ -66,7 +66,9 @@ class Space:
         self.start = self._coordinates(self._values)
         self._widest = max(len(leaf._columns(d)) for leaf in leaves)
 
-    def _set_limits(self, at: range, low: float, high: float, asked: tuple[float, float] | None) -> None:
+    def _set_limits(
+        self, at: range, low: float, high: float, asked: tuple[float, float] | None
+    ) -> None:
         """The default limits make room for given values; 0 and inf ask for the default."""
         typical, values = self._typical[at], np.where(self._values[at], self._values[at], np.nan)
         lows, highs = np.fmin(typical * low, values / 100), np.fmax(typical * high, values * 100)
@@ -82,7 +84,9 @@ class Space:
         """The kernel's values and the noise at x; for None, as given or as they would start."""
         values = self._values.copy()
         if x is not None:
-            values[self.free] = (self._typical[self.free] * np.exp(x)).clip(*self._limits[self.free].T)
+            values[self.free] = (self._typical[self.free] * np.exp(x)).clip(
+                *self._limits[self.free].T
+            )
         return values[:-1], float(values[-1]) if self.fixed_noise is None else self.fixed_noise
 
     def kernel_at(self, x: Array | None) -> tuple[Kernel, Noise]:

@@ -48,7 +48,9 @@ def guesses(kernel: Kernel, X: Array, residual: Array, power: float) -> list[dic
             typical = _lengthscale(leaf, columns) / 4 ** min(seen.count(dims), 3)
             guess["lengthscale"] = Guess(typical, 1e-5, 1e3, "length")
             seen.append(dims)
-        found.append({name: Guess(1.0, 1e-3, 1e4, "shape") for name in leaf._hyperparameters} | guess)
+        found.append(
+            {name: Guess(1.0, 1e-3, 1e4, "shape") for name in leaf._hyperparameters} | guess
+        )
     return found
 
 

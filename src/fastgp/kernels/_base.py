@@ -119,7 +119,9 @@ class _Combination(Kernel):
 
     def _with_leaves(self, leaves: Iterator[Leaf]) -> Kernel:
         arguments = self._arguments()
-        return type(self)(*[a._with_leaves(leaves) if isinstance(a, Kernel) else a for a in arguments])
+        return type(self)(
+            *[a._with_leaves(leaves) if isinstance(a, Kernel) else a for a in arguments]
+        )
 
 
 class Sum(_Combination):

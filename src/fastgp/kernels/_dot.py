@@ -130,4 +130,6 @@ class Polynomial(DotProduct):
         self._set(degree=as_count(degree, "degree"))
         if self.degree > _LARGEST_DEGREE:
             raise ValueError(f"degree is {degree}, but must be at most {_LARGEST_DEGREE}.")
-        super().__init__(variance, offset, ard, center=center, dims=dims, fixed=fixed, limits=limits)
+        super().__init__(
+            variance, offset, ard, center=center, dims=dims, fixed=fixed, limits=limits
+        )

@@ -48,7 +48,9 @@ class Leaf(Kernel):
             ard=bool(ard or (self._ard_name and np.ndim(getattr(self, self._ard_name)))),
             dims=None if dims is None else _as_dims(dims),
             fixed=tuple(name for name in self._hyperparameters if name in fixed),
-            limits=MappingProxyType({name: _as_range(limits[name], name) for name in sorted(limits)}),
+            limits=MappingProxyType(
+                {name: _as_range(limits[name], name) for name in sorted(limits)}
+            ),
         )
         if self.dims is not None:
             self._columns(max(self.dims) + 1)

@@ -182,7 +182,9 @@ class Periodic(Stationary):
         super().__init__(variance, lengthscale, ard, dims=dims, fixed=fixed, limits=limits)
 
     def _is_per_column(self, name: str) -> bool:
-        return self.ard if name == "period" and self.period is None else super()._is_per_column(name)
+        return (
+            self.ard if name == "period" and self.period is None else super()._is_per_column(name)
+        )
 
     def _profile(self) -> tuple[str, int]:
         return "periodic", 0

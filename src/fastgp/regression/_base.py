@@ -71,7 +71,9 @@ class Regressor(Estimator):
     def alpha_(self) -> Array:
         """The weight of each centre in the posterior mean, of shape (n,) or (n, outputs)."""
         posterior = self._fitted.posterior
-        return np.array(self._stacked([posterior.weights_of(o) for o in range(posterior.n_outputs)]))
+        return np.array(
+            self._stacked([posterior.weights_of(o) for o in range(posterior.n_outputs)])
+        )
 
     @property
     def jitter_(self) -> Any:
@@ -158,8 +160,14 @@ class Regressor(Estimator):
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """R^2 of the posterior mean, averaged over the outputs."""
         predicted, measured = self.predict(X), as_floats(y, "y")
-        if measured.size != predicted.size or measured.shape[:1] != predicted.shape[:1] or not len(predicted):
-            raise ValueError(f"y has shape {measured.shape}, but needs {predicted.shape}, not empty.")
+        if (
+            measured.size != predicted.size
+            or measured.shape[:1] != predicted.shape[:1]
+            or not len(predicted)
+        ):
+            raise ValueError(
+                f"y has shape {measured.shape}, but needs {predicted.shape}, not empty."
+            )
         weights = None if sample_weight is None else as_floats(sample_weight, "sample_weight")
         predicted, measured = (a.reshape(len(a), -1) for a in (predicted, measured))
         error, total = (

@@ -81,7 +81,9 @@ def with_points(fit: ExactFit, X: Array, Y: Array, noises: Sequence[Noise]) -> E
         frozen(np.concatenate([np.full(n, old), np.full(m, new)]))
         for old, new in zip(fit.noise, noises, strict=True)
     )
-    if all(np.ndim(old) == 0 and np.all(new == old) for old, new in zip(fit.noise, noise, strict=True)):
+    if all(
+        np.ndim(old) == 0 and np.all(new == old) for old, new in zip(fit.noise, noise, strict=True)
+    ):
         noise = fit.noise  # type: ignore[assignment]
     grown = dataclasses.replace(
         fit,
@@ -125,7 +127,9 @@ def _with_factors(fit: ExactFit, X: Array, factors: Sequence[Triangular | None])
     """`fit` on the rows X, with a factor for each expansion. If one is None, all are made anew."""
     posterior, jitter = fit.posterior, fit.jitter
     expansions = tuple(
-        Expansion(e.kernel, X, factor.solve_product(fit.residuals[list(e.outputs)]), e.outputs, factor)
+        Expansion(
+            e.kernel, X, factor.solve_product(fit.residuals[list(e.outputs)]), e.outputs, factor
+        )
         for e, factor in zip(posterior.expansions, factors, strict=True)
         if factor is not None
     )

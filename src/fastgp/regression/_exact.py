@@ -122,7 +122,9 @@ class GPRegressor(Regressor):
         n, n_outputs = targets.shape
         kernels = kernel_per_output(self.kernel, n_outputs)
         learned = self.noise_variance is None
-        noises = [None] * n_outputs if learned else noise_per_output(self.noise_variance, n, n_outputs)
+        noises = (
+            [None] * n_outputs if learned else noise_per_output(self.noise_variance, n, n_outputs)
+        )
         n_factors = n_outputs if learned or self.optimize else len(set(kernels))
         check_memory(n, n_factors / 2 + (3 if self.optimize in ("loo", "kfold") else 1))
         folds = rows_per_fold(self.folds, n, rng) if self.optimize == "kfold" else None
@@ -131,18 +133,29 @@ class GPRegressor(Regressor):
 
         found = []
         with Progress(self.progress, "Tuning", unit="evaluation") as bar:
-            for kernel, noise, residual, target in zip(kernels, noises, residuals, targets.T, strict=True):
+            for kernel, noise, residual, target in zip(
+                kernels, noises, residuals, targets.T, strict=True
+            ):
                 space = Space(kernel, inputs, residual, noise, level=abs(target).max())
                 objective = None
                 if self.optimize is not None:
-                    objective = ExactObjective(self.optimize, space.program, inputs, residual, folds)
+                    objective = ExactObjective(
+                        self.optimize, space.program, inputs, residual, folds
+                    )
                 found.append(tune(objective, space, restarts, rng, executor, bar.advance))
         tuned_kernels, tuned_noises, tunings, doubts = zip(*found, strict=True)
 
         expansions, jitters = condition(tuned_kernels, tuned_noises, inputs, residuals)
-        warn_of([[*listed, *_jitter_doubt(jitter)] for listed, jitter in zip(doubts, jitters, strict=True)])
+        warn_of(
+            [
+                [*listed, *_jitter_doubt(jitter)]
+                for listed, jitter in zip(doubts, jitters, strict=True)
+            ]
+        )
         posterior = Posterior(mean, expansions, flat, column_names(X))
-        self._fit = ExactFit(posterior, tuned_noises, jitters, tunings, targets.T, residuals, learned)
+        self._fit = ExactFit(
+            posterior, tuned_noises, jitters, tunings, targets.T, residuals, learned
+        )
         return self
 
     def log_marginal_likelihood(self, eval_gradient: bool = False) -> Any:
@@ -166,10 +179,15 @@ class GPRegressor(Regressor):
                 if eval_gradient:
                     gradient, trace = likelihood_gradient(expansion.basis, factor, alpha)
                     by_noise = [trace * noise] if fit.learned_noise else []
-                    gradients[output] = [*gradient[free_values(expansion.kernel, posterior.d)], *by_noise]
+                    gradients[output] = [
+                        *gradient[free_values(expansion.kernel, posterior.d)],
+                        *by_noise,
+                    ]
         if not eval_gradient:
             return value
-        return value, np.array([slope for output in sorted(gradients) for slope in gradients[output]])
+        return value, np.array(
+            [slope for output in sorted(gradients) for slope in gradients[output]]
+        )
 
     def leave_one_out(self) -> HeldOut:
         """Each target predicted from all the others, without a refit.
@@ -223,7 +241,9 @@ class GPRegressor(Regressor):
             X = as_query(X, posterior.d, posterior.feature_names)[None]
         inputs, targets = self._as_points(X, "X"), as_floats(y, "y")
         shape = m, n_outputs = len(inputs), posterior.n_outputs
-        if targets.shape != shape and (targets.ndim > 1 or min(shape) > 1 or targets.size != m * n_outputs):
+        if targets.shape != shape and (
+            targets.ndim > 1 or min(shape) > 1 or targets.size != m * n_outputs
+        ):
             raise ValueError(f"y has shape {targets.shape}, but these points need {shape}.")
         if m == 0:
             return self
@@ -245,7 +265,9 @@ class GPRegressor(Regressor):
         if rows.size == 0:
             return self
         if rows.dtype.kind not in "iu":
-            raise ValueError(f"indices is {indices!r}. Pass whole numbers, or a mask of length {n}.")
+            raise ValueError(
+                f"indices is {indices!r}. Pass whole numbers, or a mask of length {n}."
+            )
         if not -n <= int(rows.min()) <= int(rows.max()) < n:
             raise IndexError(f"indices is {indices!r}, but the model holds {n} points.")
         rows = np.unique(rows.astype(np.intp) % n)

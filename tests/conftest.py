@@ -1,0 +1,27 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+import fastgp
+from fastgp._core import _loops
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(params=_loops.supported())
+def isa(request):
+    """Runs a test on every instruction set that this CPU has."""
+    before = _loops.active()
+    _loops.activate(request.param)
+    yield request.param
+    _loops.activate(before)
+
+
+@pytest.fixture
+def set_threads():
+    """`fastgp.set_num_threads`, undone after the test."""
+    yield fastgp.set_num_threads
+    fastgp.set_num_threads(None)

@@ -1,0 +1,80 @@
+import pickle
+
+import numpy as np
+import pytest
+from scipy.linalg import solve_triangular
+
+from fastgp._core._blas import matmul
+from fastgp._core._triangular import cholesky
+from tests.common import assert_close
+
+SIZES = [*range(1, 27), 47, 48, 49, 100]
+
+
+def definite(n):
+    root = np.random.default_rng(n).standard_normal((n, n + 3))
+    return root @ root.T + np.eye(n)
+
+
+def test_cholesky_and_inverse_match_numpy(isa):
+    for n in SIZES:
+        factor = cholesky(definite(n))
+        assert_close(factor.dense(), np.linalg.cholesky(definite(n)), 1e-13)
+        assert_close(factor.inverse_product(), np.linalg.inv(definite(n)), 1e-12)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_large_factor_matches_numpy(set_threads, threads):
+    set_threads(threads)
+    matrix = definite(1003)
+    factor = cholesky(matrix)
+    assert_close(factor.dense(), np.linalg.cholesky(matrix), 1e-12)
+    assert_close(factor.inverse_product(), np.linalg.inv(matrix), 1e-11)
+    assert factor.log_determinant() == pytest.approx(np.linalg.slogdet(matrix)[1])
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_solves_match_scipy_for_any_number_of_sides(isa, transposed):
+    for n in SIZES:
+        factor = cholesky(definite(n))
+        sides = np.random.default_rng(0).standard_normal((50, n))
+        expected = solve_triangular(factor.dense(), sides.T, int(transposed), lower=True).T
+        for m in [0, 1, 3, 4, 23, 24, 25, 50]:
+            assert_close(factor.solve(sides[:m], transposed), expected[:m], 1e-12)
+
+
+@pytest.mark.parametrize("n", [2, 30, 900])
+def test_a_singular_matrix_has_no_factor(n):
+    matrix = definite(n)
+    matrix[-1] = matrix[0]
+    matrix[:, -1] = matrix[:, 0]
+    assert cholesky(matrix) is None
+
+
+def test_appending_rows_gives_the_factor_of_the_whole(isa):
+    matrix = definite(27)
+    for n in range(27):
+        grown = cholesky(matrix[:n, :n]).appended(matrix[n:])
+        assert_close(grown.solve_product(matrix), np.eye(27), 1e-12)
+
+
+@pytest.mark.parametrize("n", [2, 8, 9, 17, 35])
+def test_deleting_a_row_gives_the_factor_of_the_rest(isa, n):
+    matrix = definite(n)
+    for row in range(n):
+        rest = np.delete(np.delete(matrix, row, 0), row, 1)
+        shrunk = cholesky(matrix).deleted(row)
+        assert_close(shrunk.dense(), np.linalg.cholesky(rest), 1e-13)
+        assert_close(shrunk.solve_product(rest), np.eye(n - 1), 1e-12)
+
+
+def test_a_factor_survives_pickling():
+    factor = cholesky(definite(11))
+    assert np.array_equal(pickle.loads(pickle.dumps(factor)).dense(), factor.dense())
+
+
+def test_matmul_takes_any_layout():
+    a, b = definite(7)[:, :5], definite(5)[:, :4]
+    for left in (a, a.copy(), np.asfortranarray(a)):
+        for right in (b, b.copy(), np.asfortranarray(b)):
+            assert_close(matmul(left, right), a @ b, 1e-14)
