@@ -82,7 +82,8 @@ cdef extern from "fgp.h" nogil:
                           fgp_int ld, double *work) nogil
         int cholesky_rows(double *factor, fgp_int n, fgp_int first, const double *rows,
                           fgp_int ld, double tolerance, double *work) nogil
-        void delete_row(const double *factor, fgp_int n, fgp_int row, double *out, double *work) nogil
+        void delete_row(const double *factor, fgp_int n, fgp_int row, double *out,
+                        double *work) nogil
 
         # A failed callback has set a Python exception.
         int mean(const fgp_model *model, const double *z, fgp_int m, double *out,

@@ -40,8 +40,7 @@ cdef int call_mean(void *context, int order, const double *z, fgp_int m,
                    double *out) except -1 with gil:
     cdef Predictor predictor = <Predictor>context
     cdef fgp_int i, d = predictor.model.d, size = m * predictor.model.n_outputs
-    for i in range(order):
-        size *= d
+    size *= d * d if order == 2 else d if order == 1 else 1
     points = np.empty((m, d))
     memcpy(doubles(points, m * d), z, m * d * sizeof(double))
     found = predictor._posterior.mean.call_function(points, order)
@@ -235,9 +234,8 @@ cdef class Predictor:
         cdef cnp.npy_intp shape[4]
         cdef int i, ndim = (m >= 0) + (not self.flat)
         shape[0], shape[m >= 0] = m, self.model.n_outputs
-        for i in range((quantity >= JACOBIAN) + (quantity == HESSIAN)):
-            shape[ndim] = self.model.d
-            ndim += 1
+        shape[ndim] = shape[ndim + 1] = self.model.d
+        ndim += (quantity >= JACOBIAN) + (quantity == HESSIAN)
         if given is None:
             return cnp.PyArray_EMPTY(ndim, shape, cnp.NPY_DOUBLE, 0)
         if (

@@ -119,7 +119,7 @@ class Space:
         lows, highs = np.array([reach.get(role, (-2.0, 2.0)) for role in self._roles[self.free]]).T
         lows, highs = lows.clip(*self.bounds.T), highs.clip(*self.bounds.T)
         apart = lows < highs  # If the limits lie elsewhere, take all that they allow.
-        return rng.uniform(*np.where(apart, [lows, highs], self.bounds.T))
+        return np.asarray(rng.uniform(*np.where(apart, [lows, highs], self.bounds.T)))
 
     def limits_hit(self, x: Array) -> list[tuple[str, str, bool]]:
         """The label and the side of each limit that x sits on, and whether that is harmless."""

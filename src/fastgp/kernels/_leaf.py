@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, ClassVar, Self, TypeAlias
 
@@ -59,7 +59,7 @@ class Leaf(Kernel):
         return functools.partial(type(self), **self._arguments()), ()
 
     def __repr__(self) -> str:
-        defaults = _defaults(type(self))
+        defaults = _defaults(type(self).__init__)
         shown = [
             f"{name}={_text(value)}"
             for name, value in self._arguments().items()
@@ -69,7 +69,7 @@ class Leaf(Kernel):
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def _arguments(self) -> dict[str, Any]:
-        arguments = {name: getattr(self, name) for name in _defaults(type(self))}
+        arguments = {name: getattr(self, name) for name in _defaults(type(self).__init__)}
         return arguments | {"limits": dict(self.limits)}
 
     def _replace(self, **changes: Any) -> Self:
@@ -151,8 +151,9 @@ def _as_range(limits: Any, name: str) -> tuple[float, float]:
 
 
 @functools.cache
-def _defaults(kind: type) -> dict[str, Any]:
-    return {name: p.default for name, p in inspect.signature(kind).parameters.items()}
+def _defaults(constructor: Callable[..., None]) -> dict[str, Any]:
+    _, *parameters = inspect.signature(constructor).parameters.values()
+    return {parameter.name: parameter.default for parameter in parameters}
 
 
 def _plain(value: Any) -> Any:
