@@ -1,0 +1,1 @@
+"""Speed and accuracy reports. Run them from the top of the checkout."""
