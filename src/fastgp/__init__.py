@@ -3,7 +3,7 @@
 from typing import Any
 
 from fastgp import kernels
-from fastgp._config import show_config
+from fastgp._config import get_include, show_config
 from fastgp._core._predictor import Predictor
 from fastgp._errors import FastGPWarning, NotFittedError
 from fastgp._parallel import get_num_threads, set_num_threads
@@ -14,6 +14,7 @@ __all__ = [
     "GPRegressor",
     "NotFittedError",
     "Predictor",
+    "get_include",
     "get_num_threads",
     "kernels",
     "set_num_threads",
@@ -21,7 +22,7 @@ __all__ = [
 ]
 
 # These load on first use, which keeps the import short.
-_LAZY_MODULES = ("reference",)
+_LAZY_MODULES = ("export", "reference",)
 
 
 def __getattr__(name: str) -> Any:

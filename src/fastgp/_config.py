@@ -1,6 +1,7 @@
 """Reports what the library runs on."""
 
 import platform
+from pathlib import Path
 
 import numpy as np
 
@@ -12,6 +13,11 @@ def version() -> str:
     from importlib.metadata import version
 
     return version("pyfastgp")
+
+
+def get_include() -> str:
+    """The directory of fastgp.h and fastgp.pxd, which declare `Predictor.c_function`'s type."""
+    return str(Path(__file__).with_name("include"))
 
 
 def show_config() -> None:

@@ -16,4 +16,7 @@ install_subdir(
   ],
 )
 
+# Exported C is built from the text of the kernel formulas.
+py.install_sources('../csrc/profiles.h', '../csrc/simd/portable.h', subdir: 'fastgp/export')
+
 subdir('_core')

@@ -2,6 +2,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from fastgp._core._pointer import CFunction
 from fastgp._posterior import Posterior
 from fastgp._typing import Array
 
@@ -16,3 +17,5 @@ class Predictor:
     def linearize(
         self, z: ArrayLike, out: tuple[Array, Array, Array, Array] | None = None
     ) -> tuple[Any, Any, Array, Array]: ...
+    def c_function(self, quantity: str = "mean") -> CFunction: ...
+    def _affine_part(self) -> tuple[Array, Array]: ...

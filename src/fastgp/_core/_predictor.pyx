@@ -327,3 +327,17 @@ cdef class Predictor:
     def linearize(self, z, out=None):
         """The mean, the variance, the Jacobian of the mean and the Jacobian of the variance."""
         return self.evaluate(z, (1 << HESSIAN) - 1, out)
+
+    def c_function(self, quantity="mean"):
+        """A C function for the "mean", "variance", "jacobian" or "hessian" that needs no GIL.
+
+        The result has the function's `address`, the `context` to pass to it, and `ctypes`, which
+        Numba can call too. It keeps the model alive. See fastgp.h in `fastgp.get_include()`.
+        """
+        from fastgp._core._pointer import CFunction
+
+        return CFunction(self, quantity)
+
+    def _affine_part(self):
+        """The mean's offset and slope, with the kernels' affine terms folded in."""
+        return self.memory[1].copy(), self.memory[2].copy()

@@ -25,6 +25,7 @@ modules = [
   '_blas',
   '_exact',
   '_loops',
+  '_pointer',
   '_predictor',
   '_triangular',
 ]
@@ -36,7 +37,7 @@ foreach name : modules
     name + '.pyx',
     cython_args: cython_args,
     c_args: ['-DCYTHON_CCOMPLEX=0'],
-    include_directories: csrc_include,
+    include_directories: [csrc_include, include_directories('../include')],
     dependencies: name == '_loops' ? [numpy, csrc] : [numpy],
     override_options: ['optimization=2'],
     subdir: 'fastgp/_core',

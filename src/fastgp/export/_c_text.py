@@ -1,0 +1,58 @@
+"""Numbers, tables and functions as C text."""
+
+import textwrap
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fastgp._typing import Array
+
+_NUMBERS_A_LINE = 3  # of at most 24 characters each
+
+
+class Function(NamedTuple):
+    """A function of the exported interface. `comment` goes into the header."""
+
+    comment: str
+    signature: str
+    body: list[str]
+
+
+def number(value: float) -> str:
+    """The shortest literal that reads back as the same double."""
+    if not np.isfinite(value):
+        raise ValueError(f"This model needs the constant {value}. Check its hyperparameters.")
+    return repr(float(value))
+
+
+def table(name: str, values: Array) -> str:
+    """A constant array of one or two axes."""
+    if not np.isfinite(values).all():
+        raise ValueError(f"This model's {name} are not finite. Check its hyperparameters.")
+    if values.ndim == 1:
+        rows = ",\n    ".join(_lines(values))
+    else:
+        rows = ",\n    ".join("{" + ",\n     ".join(_lines(row)) + "}" for row in values)
+    sizes = "".join(f"[{size}]" for size in values.shape)
+    return f"static const double {name}{sizes} = {{\n    {rows}\n}};"
+
+
+def _lines(vector: Array) -> Iterator[str]:
+    texts = list(map(repr, vector.tolist()))
+    for start in range(0, len(texts), _NUMBERS_A_LINE):
+        yield ", ".join(texts[start : start + _NUMBERS_A_LINE])
+
+
+def indent(lines: Iterable[str]) -> list[str]:
+    return [f"    {line}" if line else "" for line in lines]
+
+
+def define(signature: str, body: Iterable[str]) -> str:
+    return "\n".join([signature, "{", *indent(body), "}"])
+
+
+def comment(text: str) -> str:
+    """A comment of our own words, never of a user's."""
+    lines = textwrap.wrap(text, 94, break_long_words=False, break_on_hyphens=False)
+    return "/* " + "\n * ".join(lines) + " */"

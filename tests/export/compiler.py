@@ -1,0 +1,68 @@
+"""Compiles C with warnings as errors, and calls exported models through ctypes."""
+
+import ctypes
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+_WARNINGS = ["-Wall", "-Wextra", "-pedantic", "-Wshadow", "-Wconversion", "-Wvla", "-Werror"]
+_LANGUAGES = {
+    "c": ("CC", "cc", ["-std=c99", "-Wmissing-prototypes"]),
+    "c++": ("CXX", "c++", ["-std=c++11", "-x", "c++"]),
+}
+
+
+def compile_c(*arguments, language="c", warnings=_WARNINGS):
+    """Run the compiler; the test is skipped if there is none with GCC's options."""
+    variable, default, flags = _LANGUAGES[language]
+    command = shlex.split(os.environ.get(variable, default))
+    if sys.platform == "win32" or not shutil.which(command[0]):
+        pytest.skip(f"there is no {language} compiler with GCC's options; set {variable}")
+    command += [*flags, *warnings, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+
+
+def library(*sources, language="c", options=()):
+    """The sources as one shared library, beside the first."""
+    path = sources[0].with_suffix(f".{language}.so")
+    compile_c("-shared", "-fPIC", *options, *sources, "-o", path, "-lm", language=language)
+    return ctypes.CDLL(str(path))
+
+
+def pointer(array):
+    return array.ctypes.data_as(ctypes.c_void_p)
+
+
+class Exported:
+    """One exported model in a library. Its methods take rows of points."""
+
+    def __init__(self, library, header):
+        self.library, self.name = library, header.stem
+        found = re.findall(rf"#define {self.name}_(\w+) (\d+)", header.read_text())
+        self.sizes = {key: int(size) for key, size in found}
+
+    def call(self, function, *arrays):
+        pointers = [None if array is None else pointer(array) for array in arrays]
+        return getattr(self.library, f"{self.name}_{function}")(*pointers)
+
+    def _rows(self, function, Z, shape, *more):
+        out = np.full((len(Z), self.sizes["OUTPUTS"], *shape), -7.0)
+        for z, row in zip(np.ascontiguousarray(Z, dtype=float), out, strict=True):
+            self.call(function, z, row, *more)
+        return out
+
+    def mean(self, Z):
+        return self._rows("mean", Z, ())
+
+    def jacobian(self, Z):
+        return self._rows("jacobian", Z, (self.sizes["INPUTS"],))
+
+    def variance(self, Z):
+        return self._rows("variance", Z, (), np.full(self.sizes["WORK"], np.nan))

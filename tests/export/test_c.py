@@ -1,0 +1,168 @@
+import re
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fastgp
+from fastgp import kernels as k
+from fastgp.export import to_c
+from tests.common import KERNELS, assert_close, fixed_gp, problem
+from tests.export.compiler import Exported, compile_c, library
+
+
+def exported(model, directory, **options):
+    source, header = to_c(model, directory, **options)
+    return Exported(library(source, options=["-O2"]), header)
+
+
+def assert_matches(code, model, Z, tolerance=1e-10):
+    predictor, shape = model.predictor(), (len(Z), code.sizes["OUTPUTS"])
+    mean, variance = predictor.mean_var(Z)
+    assert_close(code.mean(Z), mean.reshape(shape), tolerance)
+    assert_close(code.jacobian(Z), predictor.jacobian(Z).reshape(*shape, -1), tolerance)
+    if "WORK" in code.sizes:
+        assert_close(code.variance(Z), variance.reshape(shape), tolerance)
+
+
+@pytest.fixture(scope="module")
+def gp():
+    return fixed_gp(KERNELS["matern-5/2"], *problem(20))
+
+
+@pytest.fixture(scope="module", params=["c", "c++"])
+def all_kernels(request, tmp_path_factory):
+    """A model with an output for each kernel, and its code."""
+    X, y = problem(37)
+    Y = y[:, None] * np.linspace(1, 2, len(KERNELS))
+    model = fixed_gp(list(KERNELS.values()), X, Y, mean="linear")
+    source, header = to_c(model, tmp_path_factory.mktemp("all"))
+    return model, Exported(library(source, language=request.param, options=["-O1"]), header)
+
+
+@pytest.mark.parametrize("output", range(len(KERNELS)), ids=KERNELS)
+def test_every_kernel_matches_python_also_at_its_centres(all_kernels, output):
+    model, code = all_kernels
+    Z = np.concatenate([2 * problem(10, seed=1)[0], model.X_train_[:3]])
+    mean, variance, jacobian, _ = model.predictor().linearize(Z)
+    assert_close(code.mean(Z)[:, output], mean[:, output], 1e-10)
+    assert_close(code.variance(Z)[:, output], variance[:, output], 1e-10)
+    assert_close(code.jacobian(Z)[:, output], jacobian[:, output], 1e-10)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_broken_input_never_gives_a_finite_result(all_kernels, bad):
+    code, Z = all_kernels[1], [[0.1, bad, 0.2]]
+    for result in (code.mean(Z), code.variance(Z), code.jacobian(Z)):
+        assert not np.isfinite(result).any()
+
+
+def test_each_kernel_alone_leaves_nothing_unused(tmp_path):
+    sources = [
+        to_c(fixed_gp(KERNELS[name], *problem(5)), tmp_path, f"m{i}_{only}", mean_only=only)[0]
+        for i, name in enumerate(["constant", "linear", "se", "periodic", "sum", "nested"])
+        for only in (False, True)
+    ]
+    assert library(*sources).m5_True_mean
+
+
+def test_mean_only_code_grows_linearly_and_has_no_variance(tmp_path):
+    model = fixed_gp(KERNELS["sum"], *problem(200))
+    code = exported(model, tmp_path, mean_only=True)
+    assert_matches(code, model, problem(5, seed=1)[0])
+    assert not hasattr(code.library, "plant_variance")
+    assert (tmp_path / "plant.c").stat().st_size < 20_000 + 200 * 4 * 30
+
+
+def test_outputs_that_share_a_factor_store_it_once(tmp_path):
+    X, y = problem(15)
+    se, matern = KERNELS["se"], KERNELS["matern-3/2"]
+    model = fixed_gp([se, matern, se], X, np.column_stack([y, y**2, -3 * y]))
+    assert_matches(exported(model, tmp_path), model, problem(5, seed=1)[0])
+    assert (tmp_path / "plant.c").read_text().count("static const double factor_") == 2
+
+
+def test_a_kernel_times_itself_has_the_right_jacobian(tmp_path):
+    model = fixed_gp(KERNELS["sum"] * KERNELS["sum"], *problem(15))
+    assert_matches(exported(model, tmp_path), model, problem(5, seed=1)[0])
+
+
+def test_a_large_offset_costs_no_accuracy(tmp_path):
+    t, Z = np.arange(50.0)[:, None], np.arange(0.5, 49)[:, None]
+    y = np.sin(t[:, 0] / 4)
+
+    def fit(offset):
+        kernel = k.SquaredExponential(1.0, 3.0) + k.Periodic(7.3, 0.5, 1.0)
+        return fixed_gp(kernel + k.Linear(0.01, 1.0, center=offset), t + offset, y, 0.01, "linear")
+
+    code, near = exported(fit(1.7e9), tmp_path), fit(0.0).predictor()
+    assert_close(code.mean(Z + 1.7e9)[:, 0], near.mean(Z), 1e-10)
+    assert_close(code.variance(Z + 1.7e9)[:, 0], near.mean_var(Z)[1], 1e-10)
+    assert_close(code.jacobian(Z + 1.7e9)[:, 0], near.jacobian(Z), 1e-10)
+
+
+def test_the_variance_of_an_ill_conditioned_model_stays_tame(tmp_path):
+    X = np.linspace(0, 1, 40)[:, None]
+    model, Z = fixed_gp(k.SquaredExponential(100.0, 5.0), X, X[:, 0], 1e-10), (X[1:] + X[:-1]) / 2
+    variance = exported(model, tmp_path).variance(Z)[:, 0]
+    assert variance.min() > 0
+    np.testing.assert_allclose(variance, model.predictor().mean_var(Z)[1], rtol=0, atol=1e-12)
+
+
+def test_one_point_of_one_column_may_be_overwritten_by_its_mean(tmp_path):
+    model = fixed_gp(KERNELS["se"], [[0.3]], [2.0])
+    code, z = exported(model.predictor(), tmp_path), np.array([0.7])
+    code.call("mean", z, z)
+    assert_close(z, model.predict([[0.7]]), 1e-14)
+
+
+def test_two_models_in_c_link_into_one_cpp_program(gp, tmp_path):
+    other = fixed_gp(KERNELS["periodic"], *problem(9))
+    for model, name in [(gp, "first"), (other, "second")]:
+        compile_c("-c", to_c(model, tmp_path, name)[0], "-o", tmp_path / f"{name}.o")
+    (tmp_path / "main.cpp").write_text(
+        '#include <cstdio>\n#include "first.h"\n#include "second.h"\n#include "first.h"\n'
+        "int main() { double z[first_INPUTS] = {0.1, 0.2, 0.3}, a[1], b[1];\n"
+        'first_mean(z, a); second_mean(z, b); std::printf("%.17g %.17g", *a, *b); }\n'
+    )
+    objects = ["-x", "none", tmp_path / "first.o", tmp_path / "second.o"]
+    compile_c(tmp_path / "main.cpp", *objects, "-o", tmp_path / "main", language="c++")
+    printed = subprocess.check_output([tmp_path / "main"], text=True).split()
+    expected = [model.predictor().mean([0.1, 0.2, 0.3]) for model in (gp, other)]
+    assert_close(np.array(printed, dtype=float), expected, 1e-10)
+
+
+def test_the_source_includes_only_math_and_has_no_writable_static(gp, tmp_path):
+    text = to_c(gp, tmp_path)[0].read_text()
+    assert re.findall("#include (.*)", text) == ['"plant.h"', "<math.h>"]
+    assert not re.search(r"alloc|static (?!const|inline|\w+ \w+\()", text)
+    assert max(map(len, text.splitlines())) <= 100
+
+
+def test_column_names_do_not_reach_the_source(tmp_path):
+    X, y = problem(6)
+    model = fixed_gp(KERNELS["se"], pd.DataFrame(X, columns=["*/ speed", "??/", "é\n#error"]), y)
+    plain = to_c(fixed_gp(KERNELS["se"], X, y), tmp_path / "plain")
+    for named, unnamed in zip(to_c(model, tmp_path / "named"), plain, strict=True):
+        assert named.read_bytes() == unnamed.read_bytes()
+
+
+@pytest.mark.parametrize("name", ["", "2x", "a-b", "../a", "a\n", "é", "int", "Math", None, b"a"])
+def test_a_bad_name_is_refused_before_anything_is_written(gp, tmp_path, name):
+    with pytest.raises(ValueError, match="name is"):
+        to_c(gp, tmp_path / "out", name)
+    assert not any(tmp_path.iterdir())
+
+
+def test_what_cannot_be_exported_is_refused_by_name(tmp_path):
+    def nominal(X):
+        return X[:, 0]
+
+    with pytest.raises(ValueError, match=r"mean is the Python callable .*nominal"):
+        to_c(fixed_gp(KERNELS["se"], *problem(5), mean=nominal), tmp_path)
+    with pytest.raises(fastgp.NotFittedError):
+        to_c(fastgp.GPRegressor(), tmp_path)
+    with pytest.raises(TypeError, match="model is a Matern"):
+        to_c(k.Matern(), tmp_path)
+    assert not any(tmp_path.iterdir())
