@@ -7,6 +7,7 @@ from fastgp._config import get_include, show_config
 from fastgp._core._predictor import Predictor
 from fastgp._errors import FastGPWarning, NotFittedError
 from fastgp._parallel import get_num_threads, set_num_threads
+from fastgp.dynamics import Trajectory
 from fastgp.regression import GPRegressor
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "GPRegressor",
     "NotFittedError",
     "Predictor",
+    "Trajectory",
     "get_include",
     "get_num_threads",
     "kernels",

@@ -27,6 +27,8 @@ modules = [
   '_loops',
   '_pointer',
   '_predictor',
+  '_rollout',
+  '_stepper',
   '_triangular',
 ]
 

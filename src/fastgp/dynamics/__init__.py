@@ -1,1 +1,5 @@
 """Dynamical models."""
+
+from fastgp.dynamics._trajectory import Trajectory
+
+__all__ = ["Trajectory"]

@@ -7,6 +7,7 @@ from typing import Any
 from fastgp._frozen import Frozen
 from fastgp._posterior import Posterior
 from fastgp._typing import Array
+from fastgp._validation import Names
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,3 +37,25 @@ class System(Frozen):
     # What is known of hidden states before any output is measured.
     state_mean: Array | None = None  # (q,)
     state_covariance: Array | None = None  # (q, q)
+
+    # The columns of u and y, if those were data frames.
+    input_names: Names = None
+    output_names: Names = None
+
+    @property
+    def q(self) -> int:
+        return self.posterior.n_outputs
+
+    @property
+    def n_outputs(self) -> int:
+        return len(self.noise_variance)
+
+    @property
+    def input_history(self) -> int:
+        """How many rows of u before row t are read for row t."""
+        return self.delay + self.n_in - 1 if self.n_inputs and self.n_in else 0
+
+    @property
+    def history(self) -> int:
+        """The rows that come before the first one that can be predicted."""
+        return max(self.n_out, self.input_history)

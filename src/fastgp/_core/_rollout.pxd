@@ -1,0 +1,19 @@
+from fastgp._core._c cimport fgp_int
+from fastgp._core._predictor cimport Predictor
+
+
+cdef class Rollout:
+    cdef Predictor predictor
+    cdef list memory
+    cdef fgp_int n_groups, n_runs, n_rows
+    cdef fgp_int d, q, size, n_in, n_inputs  # a register holds `size` numbers
+    cdef fgp_int together  # rows that take each step side by side
+    cdef double *z  # (rows, d) each row's register, and then its window of inputs
+    cdef double *latest  # (rows, q)
+    cdef double *covariance  # (rows, size, size) of the registers, or NULL
+    cdef double *work
+    cdef readonly double seconds  # roughly, for one step of one row
+    cdef readonly fgp_int failed_row, failed_step
+
+    cdef int evaluate(self, fgp_int first, fgp_int count) except -1 nogil
+    cdef int shift(self, fgp_int row) except -1 nogil

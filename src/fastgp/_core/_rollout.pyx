@@ -1,0 +1,161 @@
+"""The one loop that feeds a learned map its own outputs."""
+
+cimport cython
+cimport numpy as cnp
+from libc.math cimport fabs
+from libc.string cimport memset
+
+from fastgp._core._arrays cimport allocate, new_doubles
+from fastgp._core._c cimport FGP_STRIP, fgp_int
+from fastgp._core._loops cimport loops
+from fastgp._core._predictor cimport MEAN, Predictor
+
+cnp.import_array()
+
+# Beyond this a run has diverged. Its square still fits a double, as variances need.
+cdef double LARGEST = 1e150
+
+
+# An array with the axes (groups, runs, steps, columns) and any strides.
+ctypedef struct Strided:
+    double **rows  # where each of the groups x runs rows starts; NULL for no array
+    fgp_int step, column  # strides, in doubles
+
+
+cdef Strided strided(list owner, array, tuple shape, bint written):
+    if array is None:
+        return Strided(NULL, 0, 0)
+    if not (
+        cnp.PyArray_CheckExact(array)
+        and cnp.PyArray_TYPE(<cnp.ndarray>array) == cnp.NPY_DOUBLE
+        and cnp.PyArray_ISBEHAVED_RO(<cnp.ndarray>array)
+        and (cnp.PyArray_ISWRITEABLE(<cnp.ndarray>array) or not written)
+        and array.shape == shape
+    ):
+        raise ValueError(f"Expected a float64 array of shape {shape}.")
+    cdef fgp_int group, run, n_groups = shape[0], n_runs = shape[1], width = sizeof(double)
+    cdef char *data = (<cnp.ndarray>array).data
+    cdef const cnp.npy_intp *strides = (<cnp.ndarray>array).strides
+    cdef double **rows = <double **>allocate(owner, n_groups * n_runs * sizeof(double *))
+    for group in range(n_groups):
+        for run in range(n_runs):
+            rows[group * n_runs + run] = <double *>(data + group * strides[0] + run * strides[1])
+    owner.append(array)
+    return Strided(rows, strides[2] // width, strides[3] // width)
+
+
+cdef inline void read(const Strided *view, fgp_int row, fgp_int step, fgp_int count,
+                      double *out) noexcept nogil:
+    cdef fgp_int i
+    for i in range(count):
+        out[i] = view.rows[row][step * view.step + i * view.column]
+
+
+cdef inline void write(const Strided *view, fgp_int row, fgp_int step, fgp_int first,
+                       fgp_int count, const double *values) noexcept nogil:
+    cdef fgp_int i
+    for i in range(count):
+        view.rows[row][step * view.step + (first + i) * view.column] = values[i]
+
+
+@cython.auto_pickle(False)
+cdef class Rollout:
+    """Runs of the posterior mean from `registers` (groups, runs, n_out q), oldest value first.
+
+    A subclass says how the next value comes about. Groups matter only to those that give each
+    group a function of its own. One thread at a time may use a rollout.
+    """
+
+    def __cinit__(self, Predictor predictor not None, fgp_int n_in, registers, *arguments):
+        cdef fgp_int row
+        self.predictor, self.memory = predictor, []
+        self.d, self.q, self.n_in = predictor.model.d, predictor.model.n_outputs, n_in
+        self.n_groups, self.n_runs, self.size = registers.shape
+        self.n_inputs = (self.d - self.size) // n_in if n_in > 0 else 0
+        if (
+            n_in < 0
+            or not 0 < self.q <= self.size <= self.d
+            or self.size % self.q
+            or self.size + n_in * self.n_inputs != self.d
+        ):
+            raise ValueError(f"The lags do not add up to the model's {self.d} columns.")
+        cdef tuple shape = (self.n_groups, self.n_runs, 1, self.size)
+        cdef Strided given = strided(self.memory, registers[:, :, None], shape, False)
+        self.n_rows = self.n_groups * self.n_runs
+        self.z = new_doubles(self.memory, self.n_rows * self.d)
+        memset(self.z, 0, self.n_rows * self.d * sizeof(double))
+        self.latest = new_doubles(self.memory, self.n_rows * self.q)
+        self.work = new_doubles(self.memory, predictor.work_size(False, FGP_STRIP))
+        for row in range(self.n_rows):
+            read(&given, row, 0, self.size, self.z + row * self.d)
+        # A Python mean function costs by the call, not by the point.
+        self.together = max(1, self.n_rows) if predictor.model.callback else FGP_STRIP
+        self.seconds = 2e-8 + predictor.seconds[MEAN]
+
+    cdef int evaluate(self, fgp_int first, fgp_int count) except -1 nogil:
+        """Set `latest` from `z` for at most `together` rows, and advance their covariances."""
+        return loops().mean(&self.predictor.model, self.z + first * self.d, count,
+                            self.latest + first * self.q, self.work)
+
+    cdef int shift(self, fgp_int row) except -1 nogil:
+        """Move a row's latest value into its register, unless it has diverged."""
+        cdef fgp_int i, kept = self.size - self.q
+        cdef double *z = self.z + row * self.d
+        cdef const double *latest = self.latest + row * self.q
+        cdef bint sound = True
+        for i in range(self.q):
+            sound &= fabs(latest[i]) <= LARGEST
+            if self.covariance:
+                sound &= (self.covariance[(row * self.size + kept + i) * self.size + kept + i]
+                          <= LARGEST * LARGEST)
+        if not sound:
+            self.failed_row = row
+            with gil:
+                raise FloatingPointError
+        for i in range(kept):
+            z[i] = z[i + self.q]
+        for i in range(self.q):
+            z[kept + i] = latest[i]
+        return 0
+
+    def run(self, u, values not None, covariances=None, disturbances=None):
+        """Take as many steps as `values` (groups, runs, steps, q) has room for.
+
+        Step t reads rows t to t + n_in - 1 of u. `covariances` gets those of the values, with
+        q q columns, and `disturbances` are added to the values. After an error, `failed_step`
+        says where it arose, and `failed_row` is the row that diverged, or else -1.
+        """
+        cdef fgp_int steps = values.shape[2], q = self.q, size = self.size, width = self.n_inputs
+        cdef tuple rows = (self.n_groups, self.n_runs)
+        cdef list held = []
+        cdef Strided out = strided(held, values, (*rows, steps, q), True)
+        cdef Strided spread = strided(held, covariances, (*rows, steps, q * q), True)
+        cdef Strided added = strided(held, disturbances, (*rows, steps, q), False)
+        cdef Strided inputs = strided(held, u, (*rows, steps + self.n_in - 1, width), False)
+        if (u is None and width) or (covariances is not None and not self.covariance):
+            raise ValueError("This rollout needs inputs, or has no covariances.")
+
+        cdef fgp_int first = 0, last, t, row, i
+        cdef fgp_int corner = (size - q) * (size + 1)  # where the latest value's covariance starts
+        self.failed_row = -1
+        with nogil:
+            while first < self.n_rows:
+                last = min(first + self.together, self.n_rows)
+                for t in range(steps):
+                    self.failed_step = t
+                    for row in range(first, last):
+                        for i in range(self.n_in):
+                            read(&inputs, row, t + i, width,
+                                 self.z + row * self.d + size + i * width)
+                    self.evaluate(first, last - first)
+                    for row in range(first, last):
+                        for i in range(q if added.rows else 0):
+                            self.latest[row * q + i] += added.rows[row][
+                                t * added.step + i * added.column
+                            ]
+                        self.shift(row)
+                        write(&out, row, t, 0, q, self.latest + row * q)
+                        for i in range(q if spread.rows else 0):
+                            write(&spread, row, t, i * q, q,
+                                  self.covariance + (row * size + i) * size + corner)
+                first = last
