@@ -8,13 +8,14 @@ from fastgp._core._predictor import Predictor
 from fastgp._errors import FastGPWarning, NotFittedError
 from fastgp._parallel import get_num_threads, set_num_threads
 from fastgp.dynamics import Trajectory
-from fastgp.regression import GPRegressor
+from fastgp.regression import GPRegressor, SparseGPRegressor
 
 __all__ = [
     "FastGPWarning",
     "GPRegressor",
     "NotFittedError",
     "Predictor",
+    "SparseGPRegressor",
     "Trajectory",
     "get_include",
     "get_num_threads",
@@ -24,7 +25,10 @@ __all__ = [
 ]
 
 # These load on first use, which keeps the import short.
-_LAZY_MODULES = ("export", "reference",)
+_LAZY_MODULES = (
+    "export",
+    "reference",
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -29,6 +29,7 @@ modules = [
   '_predictor',
   '_rollout',
   '_stepper',
+  '_sparse',
   '_triangular',
 ]
 

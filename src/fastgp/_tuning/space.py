@@ -39,6 +39,7 @@ class Space:
     ) -> None:
         self.kernel, self.fixed_noise = kernel, noise
         self.n, d = X.shape
+        self._d = d
         self.power = _power(residual, level)
         self.program, given = flatten(kernel, d)
         self.labels = [*self.program.labels(), "noise_variance"]
@@ -93,6 +94,11 @@ class Space:
         """`unpack`, with the values in a copy of the kernel."""
         values, noise = self.unpack(x)
         return with_values(self.kernel, self.program, values), noise
+
+    def point_of(self, kernel: Kernel, noise: float | None) -> Array:
+        """The inverse of `kernel_at`. None stands for the noise at the start."""
+        _, values = flatten(kernel, self._d)
+        return self._coordinates(np.append(values, noise or self._values[-1]))
 
     def other_periods(self) -> list[Array]:
         """The start, with each of the other periods that the data suggest."""

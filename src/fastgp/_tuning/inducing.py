@@ -1,0 +1,208 @@
+"""Chooses a sparse GP's hyperparameters and inducing points.
+
+1. An exact GP on a few random rows is tuned, with any restarts.
+2. For each optimum that it has, points are chosen greedily under its kernel.
+3. From there the variational bound is maximised. If the points leave much of the function
+   unexplained, they move too.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import NamedTuple
+
+import numpy as np
+
+from fastgp._greedy import greedy_rows
+from fastgp._mean import spread_of
+from fastgp._parallel import each_on
+from fastgp._tuning.objectives import ExactObjective
+from fastgp._tuning.search import Optimum, Tuned, Tuning, tune
+from fastgp._tuning.space import Noise, Space
+from fastgp._tuning.variational import SparseObjective
+from fastgp._typing import Array
+from fastgp.kernels import Kernel, Matern
+from fastgp.kernels._program import flatten
+
+# Rows for each inducing point, and their least number, in steps 1 and 3.
+PILOT_ROWS = 4, 512
+_SEARCH_ROWS = 100, 50_000
+
+# Of the bound's gap, in nats a row. It is half the unexplained variance over the noise variance.
+_GAP_TO_MOVE, _GAP_TO_WARN = 1e-2, 2.0
+
+_MOST_EVALUATIONS = 300  # where only the hyperparameters change
+_SAME_VALUE = 1e-5  # nats a row
+
+
+class _Climb(NamedTuple):
+    x: Array
+    points: Array
+    value: float
+    evaluations: int
+    converged: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class SparseSearch:
+    """The search for one output, with at most `count` points. `noise` is None if it is learned."""
+
+    kernel: Kernel
+    X: Array
+    residual: Array
+    noise: Noise | None
+    level: float
+    count: int
+    seed: int
+
+    @functools.cached_property
+    def _space(self) -> Space:
+        return Space(self.kernel, self.X, self.residual, self.noise, self.level)
+
+    def untuned(self) -> tuple[Tuned, Array]:
+        """The hyperparameters as given, and greedy points."""
+        tuned = Tuned(*self._space.kernel_at(None), None, [])
+        return tuned, self.X[greedy_rows(tuned.kernel, self.X, self.count, self._rng())]
+
+    def tuned(
+        self, restarts: int, moves: int, executor: Executor | None, advance: Callable[[], None]
+    ) -> tuple[Tuned, Array]:
+        """The best hyperparameters and points, which move for at most `moves` evaluations."""
+        few = self._on_rows(*PILOT_ROWS)
+        exact = ExactObjective("likelihood", few._space.program, few.X, few.residual)
+        pilot = tune(exact, few._space, restarts, self._rng(), executor, advance)
+        if len(self.X) <= self.count:  # Then the bound is the exact likelihood.
+            return pilot, self.X
+
+        many = self._on_rows(*_SEARCH_ROWS)
+        space = many._space
+        optima = pilot.tuning.optima if pilot.tuning else [Optimum(pilot.kernel, None, 0.0, 1)]
+        starts = [space.point_of(o.kernel, o.noise_variance) for o in optima]
+        if few is not self:
+            starts = [_with_all_columns(space, x) for x in starts]
+        refine = functools.partial(many._refine, moves, None if executor else advance)
+        climbs = each_on(executor, refine, [(x, self._points(space, x)) for x in starts])
+        ranked = sorted(zip(climbs, optima, strict=True), key=lambda pair: -pair[0].value)
+        best = ranked[0][0]
+
+        found: list[Optimum] = []
+        for climb, optimum in ranked:
+            if found and found[-1].value - climb.value < _SAME_VALUE * space.n:
+                found[-1] = dataclasses.replace(found[-1], count=found[-1].count + optimum.count)
+            else:
+                kernel, noise = space.kernel_at(climb.x)
+                learned = float(noise) if self.noise is None else None
+                found.append(Optimum(kernel, learned, climb.value, optimum.count))
+        hits = space.limits_hit(best.x)
+        doubts = [f"{label} is at its {side} limit" for label, side, mild in hits if not mild]
+        if (gap := many._gap(best.x, best.points)) > _GAP_TO_WARN and self.noise is not None:
+            doubts.append(
+                f"the inducing points leave {2 * gap:.3g} times the noise variance unexplained, "
+                "which distorts the tuning (raise n_inducing, or let the noise be learned)"
+            )
+        evaluations = sum(climb.evaluations for climb in climbs)
+        evaluations += pilot.tuning.evaluations if pilot.tuning else 0
+        at_limit = tuple(label for label, _, _ in hits)
+        tuning = Tuning(exact.name, tuple(found), evaluations, at_limit, best.converged)
+        kernel, noise = space.kernel_at(best.x)
+        return Tuned(
+            kernel, noise if self.noise is None else self.noise, tuning, doubts
+        ), best.points
+
+    def _rng(self) -> np.random.Generator:
+        return np.random.default_rng(self.seed)
+
+    def _on_rows(self, per_point: int, least: int) -> SparseSearch:
+        size = max(per_point * self.count, least)
+        if len(self.X) <= size:
+            return self
+        rows = np.sort(self._rng().choice(len(self.X), size, replace=False))
+        noise = self.noise[rows] if isinstance(self.noise, np.ndarray) else self.noise
+        return dataclasses.replace(self, X=self.X[rows], residual=self.residual[rows], noise=noise)
+
+    def _points(self, space: Space, x: Array) -> Array:
+        """Greedy points. If they reach the rank early, evenly spread ones leave room to shorten."""
+        X = self.X
+        rows = greedy_rows(space.kernel_at(x)[0], X, self.count, self._rng())
+        if len(rows) < self.count:
+            rough = Matern(0.5, 1.0, spread_of(X) * math.sqrt(X.shape[1]))
+            spread = greedy_rows(rough, X, self.count, self._rng())
+            rows = np.concatenate([rows, spread[~np.isin(spread, rows)]])[: self.count]
+        return X[rows]
+
+    def _objective(self, points: Array) -> SparseObjective:
+        program, _ = flatten(self.kernel, self.X.shape[1])
+        return SparseObjective(program, points, self.X, self.residual)
+
+    def _gap(self, x: Array, points: Array) -> float:
+        bound = self._objective(points).bound(*self._space.unpack(x), points)
+        return math.inf if bound is None else bound.gap / len(self.X)
+
+    def _refine(
+        self, moves: int, advance: Callable[[], None] | None, start: tuple[Array, Array]
+    ) -> _Climb:
+        spent = 0
+        if moves and self._gap(*start) > _GAP_TO_MOVE:
+            moved = self._climb(*start, moves, advance)
+            if moved.evaluations >= moves:
+                return moved
+            # A kink of the kernel can stop the points before the hyperparameters have settled.
+            start, spent = (moved.x, moved.points), moved.evaluations
+        climb = self._climb(*start, 0, advance)
+        return climb._replace(evaluations=climb.evaluations + spent)
+
+    def _climb(
+        self, x: Array, points: Array, moves: int, advance: Callable[[], None] | None
+    ) -> _Climb:
+        """L-BFGS-B on the bound per row; over the points too, if they have any `moves`."""
+        from scipy.optimize import minimize
+
+        space, objective, size = self._space, self._objective(points), len(x)
+        # A point shapes about 1 / m of the bound. This unit evens out the curvatures.
+        unit = spread_of(self.X) * math.sqrt(len(points))
+        best, evaluations, first, scale = _Climb(x, points, -math.inf, 0, True), 0, math.nan, 1.0
+
+        def loss(at: Array) -> tuple[float, Array]:
+            nonlocal best, evaluations, first, scale
+            here = points + unit * at[size:].reshape(points.shape) if moves else points
+            with np.errstate(all="ignore"):
+                found = objective.with_slopes(*space.unpack(at[:size]), here, by_points=moves > 0)
+            evaluations += 1
+            if advance is not None:
+                advance()
+            if found is None or not all(np.isfinite(part).all() for part in found):
+                return 1.0, np.zeros(len(at))  # A finite wall makes the line search step back.
+            value, by_value, by_point = found
+            slope = np.append(by_value[space.free], by_point * unit)[: len(at)]
+            if evaluations == 1:  # The first step is the whole gradient; shrink a steep one.
+                first, scale = value, max(space.n, float(np.linalg.norm(slope)))
+            if value > best.value:
+                best = _Climb(at[:size].copy(), here, value, 0, True)
+            return (first - value) / scale, -slope / scale
+
+        start = np.append(x, np.zeros(points.size if moves else 0))
+        limits = [*space.bounds, *[(None, None)] * (len(start) - size)]
+        most = moves or _MOST_EVALUATIONS
+        options = {"maxfun": most - 1, "maxcor": 30, "maxls": 12, "ftol": 1e-11, "gtol": 1e-7}
+        if len(start):
+            minimize(loss, start, jac=True, method="L-BFGS-B", bounds=limits, options=options)
+        else:
+            loss(start)
+        return best._replace(evaluations=evaluations, converged=evaluations < most)
+
+
+def _with_all_columns(space: Space, x: Array) -> Array:
+    """x with no lengthscale of an ARD kernel over ten times the shortest, for its column's spread.
+
+    Few rows can switch off a column that matters in many, and no gradient leads back from there.
+    """
+    x = x.copy()
+    for slot in space.program.slots:
+        at = np.isin(space.free, slot.at)
+        if slot.name == "lengthscale" and at.any():
+            x[at] = np.minimum(x[at], x[at].min() + math.log(10))
+    return x.clip(*space.bounds.T)
