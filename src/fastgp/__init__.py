@@ -7,10 +7,12 @@ from fastgp._config import get_include, show_config
 from fastgp._core._predictor import Predictor
 from fastgp._errors import FastGPWarning, NotFittedError
 from fastgp._parallel import get_num_threads, set_num_threads
-from fastgp.dynamics import Trajectory
+from fastgp.dynamics import GPNOE, GPSSM, Trajectory
 from fastgp.regression import GPRegressor, SparseGPRegressor
 
 __all__ = [
+    "GPNOE",
+    "GPSSM",
     "FastGPWarning",
     "GPRegressor",
     "NotFittedError",

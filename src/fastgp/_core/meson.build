@@ -28,6 +28,7 @@ modules = [
   '_pointer',
   '_predictor',
   '_rollout',
+  '_shooting',
   '_stepper',
   '_sparse',
   '_triangular',

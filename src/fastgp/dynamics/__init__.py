@@ -1,5 +1,7 @@
 """Dynamical models."""
 
+from fastgp.dynamics._noe import GPNOE
+from fastgp.dynamics._ssm import GPSSM
 from fastgp.dynamics._trajectory import Trajectory
 
-__all__ = ["Trajectory"]
+__all__ = ["GPNOE", "GPSSM", "Trajectory"]

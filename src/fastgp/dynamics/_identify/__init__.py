@@ -1,0 +1,1 @@
+"""Learns a `System` from records of inputs and outputs."""

@@ -1,0 +1,144 @@
+"""One round of simulation training: cut segments, tune the prior, descend."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fastgp._mean import Mean
+from fastgp._tuning.space import Space
+from fastgp._typing import Array
+from fastgp.dynamics._identify.descent import Loss, descend
+from fastgp.dynamics._identify.draft import Draft, Features
+from fastgp.dynamics._identify.evidence import Evidence, choose_centers, tune
+from fastgp.dynamics._identify.iterate import Iterate, Prior, free_run, lead_in
+from fastgp.dynamics._identify.records import count_steps, cut, regressors, rows_of, thin
+from fastgp.dynamics._identify.settings import Settings
+from fastgp.dynamics._identify.shooting import Belief, Plant, Run
+
+_STEPS = 12  # of Levenberg-Marquardt in a round
+_EVALUATIONS = 15  # of the evidence in a round
+_MOST_WEIGHTS = 900
+_LOST = 10.0  # spreads of error, beyond which a run says nothing of the prior
+_TEMPER = 1.0
+_M = 1.0
+
+Watcher = Callable[[Iterate], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Trainer:
+    """`limit` bounds the poles of the linear part. `advance` is called after each piece of work."""
+
+    plant: Plant
+    settings: Settings
+    limit: float
+    advance: Callable[[], None]
+    steps_taken: list[int] = field(default_factory=list)
+
+    def launch(self, iterate: Iterate, horizon: int, most_rows: float = math.inf) -> Iterate:
+        """`iterate`, with a run over new segments."""
+        plant = self.plant
+        spans = [s for s in cut(plant.spans, horizon) if plant.counted[s.start :][: s.steps].any()]
+        spans = thin(spans, most_rows, self.settings.rng)
+        run = free_run(plant, iterate, spans, lead_in(plant, 3 * horizon))
+        return Iterate(iterate.draft, iterate.states, run, iterate.prior)
+
+    def loss(self, iterate: Iterate) -> Loss:
+        """The loss in which the errors of `iterate` count as noise.
+
+        Errors of a model that is too simple persist over many steps. Taken as independent, they
+        would drown the prior, so each counts only for its share of a correlation time.
+        """
+        plant, run = self.plant, iterate.ran
+        noise = run.noise
+        if self.settings.noise is not None:
+            noise = np.maximum(noise, np.sqrt(self.settings.noise))
+        belief = None
+        if plant.hidden:
+            belief = iterate.belief(len(run.points))
+        elif plant.lags.n_out == 1 and run.points.shape[1] > 1:
+            belief = Belief(plant.records.y[run.segments.rows[:, 0]], np.diag(noise))
+        return Loss(1 / (noise * np.sqrt(_TEMPER * correlation_time(run))), belief, self.limit)
+
+    def descend(
+        self, iterate: Iterate, steps: int, watch: Watcher | None = None, loss: Loss | None = None
+    ) -> Iterate:
+        """Up to `steps` steps, each of which is shown to `watch`."""
+        found = descend(loss or self.loss(iterate), iterate.draft, iterate.ran)
+        for draft, run in itertools.islice(found, steps):
+            iterate = dataclasses.replace(iterate, draft=draft, run=run)
+            self.steps_taken.append(1)
+            self.advance()
+            if watch is not None:
+                watch(iterate)
+        return iterate
+
+    def round(
+        self, iterate: Iterate, mean: Mean, horizon: int, most_rows: int, watch: Watcher | None
+    ) -> Iterate:
+        """Tune the prior about `mean` on new segments, and then descend."""
+        before = iterate.run
+        iterate = self.launch(iterate, horizon, most_rows)
+        if iterate.prior and (before is None or 2 * before.length <= iterate.ran.length):
+            iterate = self.descend(iterate, _STEPS // 2, watch)
+        loss = self.loss(iterate)
+        iterate = self._retune(iterate, mean, loss, most_rows)
+        if watch is not None:
+            watch(iterate)
+        return self.descend(iterate, _STEPS if horizon > 1 else 3, watch, loss)
+
+    def _retune(self, iterate: Iterate, mean: Mean, loss: Loss, most_rows: int) -> Iterate:
+        """The same function as nearly as may be, with new hyperparameters and centres."""
+        plant, run, rng = self.plant, iterate.ran, self.settings.rng
+        count, draft, prior = self._count_centers(most_rows), None, iterate.prior
+        if (run.noise / plant.records.spread).max() < _LOST:
+            evidence = Evidence(run, loss, mean, rng)
+            points = evidence.points
+            prior = prior or self._first_prior(points, 1 / np.sqrt(evidence.gains + 1e-300))
+            if self.settings.optimize:
+                centers = [choose_centers(kernel, points, count, rng) for kernel in prior.kernels]
+                prior = tune(evidence, prior, centers, _EVALUATIONS, self.advance)
+            draft = evidence.transfer(self._features(prior, points, count))
+        if draft is None:
+            if iterate.prior is not None:
+                return iterate
+            points = regressors(iterate.states, plant.records.u, rows_of(plant.spans), plant.lags)
+            prior = prior or self._first_prior(points, plant.spread)
+            draft = Draft.of(mean, self._features(prior, points, count))
+        run = run.segments.run(draft.predictor, run.initial)
+        return Iterate(draft, iterate.earlier_states, run, prior)
+
+    def _first_prior(self, points: Array, sizes: Array) -> Prior:
+        """Kernels of the `sizes` at which a change to each value of f is as large as the noise."""
+        kernels, sizes = self.settings.kernels_for(points), np.minimum(sizes, self.plant.spread)
+        spaces = [
+            Space(kernel, points, np.full(len(points), size), noise=0.0)
+            for kernel, size in zip(kernels, sizes, strict=True)
+        ]
+        return Prior(tuple(spaces))
+
+    def _features(self, prior: Prior, points: Array, count: int) -> tuple[Features, ...]:
+        rng = self.settings.rng
+        return tuple(Features(k, choose_centers(k, points, count, rng)) for k in prior.kernels)
+
+    def _count_centers(self, most_rows: int) -> int:
+        """Enough for the linear part, and then more with the rows, as far as is affordable."""
+        plant = self.plant
+        rows = min(most_rows, count_steps(plant.spans))
+        share = math.sqrt(plant.records.y.shape[1] / plant.q)
+        curved = _M * min((28 + rows / 60) * share, _MOST_WEIGHTS / plant.q - plant.d)
+        return self.settings.n_inducing or plant.d + 1 + max(16, int(curved))
+
+
+def correlation_time(run: Run) -> Array:
+    """For each output, the steps whose errors tell as much as one independent error (Bartlett)."""
+    lags = max(1, min(run.length, int(run.segments.lengths.sum()) // 10))
+    power = (abs(np.fft.rfft(run.errors / run.noise, 2 * run.length, axis=1)) ** 2).sum(axis=0)
+    covariance = np.fft.irfft(power, axis=0)[:lags]
+    return 1 + 2 * np.square(covariance[1:] / np.maximum(covariance[0], 1e-300)).sum(axis=0)

@@ -1,0 +1,195 @@
+"""Simulation training: the order in which starts, horizons and sizes are tried."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fastgp._mean import Mean, average, fit_mean, spread_of
+from fastgp._progress import Progress
+from fastgp._typing import Array
+from fastgp.dynamics._identify import starts
+from fastgp.dynamics._identify.draft import solid_cholesky
+from fastgp.dynamics._identify.iterate import Iterate
+from fastgp.dynamics._identify.judge import Judge, Scorer
+from fastgp.dynamics._identify.records import (
+    Lags,
+    Records,
+    count_steps,
+    hold_out,
+    regressors,
+    rows_of,
+)
+from fastgp.dynamics._identify.report import Training
+from fastgp.dynamics._identify.settings import Settings
+from fastgp.dynamics._identify.stability import radius
+from fastgp.dynamics._identify.trainer import Trainer
+from fastgp.dynamics._system import System
+
+_ROWS = (3000, 8000, 20_000)  # in a round, as the model grows
+_ROUNDS = 4
+_FINAL_ROUNDS = 2
+_BLOCKS = 8
+_CHAINS = "AB"
+
+
+def train(
+    records: Records, lags: Lags, observation: Any, q: int, settings: Settings
+) -> tuple[System, Training]:
+    """The system whose f has q values. `observation` is None if they are the outputs."""
+    whole, guesses = starts.describe(records, lags, observation, q, settings.mean)
+    held = hold_out(whole.spans, settings.validation, _BLOCKS)
+    scorer = Scorer(whole, held or whole.spans)
+    judge = Judge(scorer)
+    longest = max(span.steps for span in whole.spans)
+    horizon = min(longest, 1024 if count_steps(whole.spans) <= _ROWS[0] else 512)
+
+    with Progress(settings.progress, "Training") as bar:
+        plant = dataclasses.replace(whole, ignored=tuple(held))
+        trainer = Trainer(plant, settings, 1 - 0.01 / longest, bar.advance)
+        trainer, start = _first_start(trainer, guesses, horizon)
+        iterate, mean = start, _prior_mean(trainer, start)
+        for _ in range(_ROUNDS):
+            iterate = trainer.round(iterate, mean, horizon, _ROWS[0], judge)
+        if "B" in _CHAINS:
+            _lengthen(trainer, guesses[min(1, len(guesses) - 1)], horizon, judge)
+        _grow(trainer, judge)
+
+        assert judge.first is not None
+        start_error = scorer(judge.first, judge.horizon)
+        trainer = dataclasses.replace(trainer, plant=whole)
+        final = _finish(trainer, judge)
+        if scorer(final, judge.horizon) > start_error:
+            final = judge.best
+        errors = start_error, judge.least_error, scorer(final, judge.horizon)
+        report = Training(*errors, judge.horizon, len(trainer.steps_taken))
+        return _system(trainer, final, observation), report
+
+
+def _first_start(
+    trainer: Trainer, guesses: Sequence[Array], horizon: int
+) -> tuple[Trainer, Iterate]:
+    """The nominal model, or else the linear model that simulates best.
+
+    It is stable, unless an unstable one has a tenth of the error; then the limit is lifted.
+    """
+    plant = trainer.plant
+    if callable(trainer.settings.mean):
+        mean = _given_mean(trainer, guesses[0])
+        return trainer, Iterate(starts.linear_draft(mean, plant.spread), guesses[0])
+    stable = _fit_linear(trainer, guesses, horizon)
+    if radius(starts.least_squares(plant, guesses[-1], math.inf).slope, plant.n) > 1:
+        unbound = dataclasses.replace(trainer, limit=math.inf)
+        unstable = _fit_linear(unbound, guesses[-1:], horizon)
+        if _size(unstable) < _size(stable) / 10:
+            return unbound, unstable
+    return trainer, stable
+
+
+def _fit_linear(trainer: Trainer, guesses: Sequence[Array], horizon: int) -> Iterate:
+    """Output-error fits from the two most promising guesses at the states; the better of them."""
+    plant, launched = trainer.plant, []
+    for states in guesses:
+        draft = starts.linear_draft(
+            starts.least_squares(plant, states, trainer.limit), plant.spread
+        )
+        launched.append(trainer.launch(Iterate(draft, states), horizon, _ROWS[1]))
+    promising = sorted(launched, key=_size)[:2]
+    return min((trainer.descend(trainer.descend(it, 15), 15) for it in promising), key=_size)
+
+
+def _size(iterate: Iterate) -> float:
+    """The geometric mean of the outputs' errors."""
+    return float(np.exp(np.log(iterate.ran.noise).mean()))
+
+
+def _prior_mean(trainer: Trainer, start: Iterate) -> Mean:
+    choice = trainer.settings.mean
+    is_linear = isinstance(choice, str) and choice == "linear"
+    return start.draft.as_mean() if is_linear else _given_mean(trainer, start.states)
+
+
+def _given_mean(trainer: Trainer, states: Array) -> Mean:
+    plant, rows = trainer.plant, rows_of(trainer.plant.spans)
+    points = regressors(states, plant.records.u, rows, plant.lags)
+    return starts.forgiving(fit_mean(trainer.settings.mean, points, states[rows + 1]))
+
+
+def _lengthen(trainer: Trainer, states: Array, horizon: int, judge: Judge) -> None:
+    """The second start: a one-step fit to `states`, trained on ever longer segments.
+
+    It finds limit cycles, several equilibria and chaos, which no linear model leads to.
+    """
+    plant = trainer.plant
+    measured = starts.measured_plant(dataclasses.replace(plant.records, y=states), plant.lags)
+    one_step = dataclasses.replace(
+        trainer, plant=dataclasses.replace(measured, ignored=plant.ignored)
+    )
+    if callable(trainer.settings.mean):
+        first = _given_mean(trainer, states)
+    else:
+        first = starts.least_squares(plant, states, trainer.limit)
+    iterate = Iterate(starts.linear_draft(first, plant.spread), states)
+    mean = _prior_mean(trainer, iterate)
+    for _ in range(2):
+        iterate = one_step.round(iterate, mean, 1, _ROWS[0] // 2, None)
+    if plant.hidden:
+        iterate = dataclasses.replace(iterate, run=None)
+    else:
+        judge(iterate)
+    for length in [h for h in (16, 64) if h < horizon] + [horizon] * (_ROUNDS - 2):
+        iterate = trainer.round(iterate, mean, length, _ROWS[0], judge)
+
+
+def _grow(trainer: Trainer, judge: Judge) -> None:
+    """Go on from the best iterate with more rows and centres, while that pays."""
+    iterate = judge.best
+    for fewer, rows in itertools.pairwise(_ROWS):
+        for _ in range(3 if count_steps(trainer.plant.spans) > fewer else 0):
+            before = judge.least_error
+            iterate = trainer.round(iterate, iterate.draft.mean, iterate.ran.length, rows, judge)
+            if judge.least_error > 0.95 * before:
+                break
+
+
+def _finish(trainer: Trainer, validated: Judge) -> Iterate:
+    """The best iterate, trained on all rows, those of the validation too."""
+    iterate, spans = validated.best, trainer.plant.spans
+    horizon = iterate.ran.length
+    judge = Judge(Scorer(trainer.plant, spans), validated.horizon)
+    judge(iterate)
+    iterate = trainer.descend(trainer.launch(iterate, horizon), 6, judge)
+    for _ in range(_FINAL_ROUNDS if count_steps(spans) <= _ROWS[1] else 0):
+        iterate = trainer.round(iterate, iterate.draft.mean, horizon, _ROWS[1], judge)
+    return judge.best
+
+
+def _system(trainer: Trainer, iterate: Iterate, observation: Any) -> System:
+    """The model, with Laplace's approximation of the posterior of its weights."""
+    plant, settings = trainer.plant, trainer.settings
+    iterate = trainer.launch(iterate, iterate.ran.length)
+    curvature = trainer.loss(iterate).expand(iterate.draft, iterate.ran).curvature
+    posterior = iterate.draft.posterior(solid_cholesky(curvature))
+    if callable(settings.mean):
+        mean = dataclasses.replace(posterior.mean, function=settings.mean)
+        posterior = dataclasses.replace(posterior, mean=mean)
+    middle = covariance = None
+    if plant.hidden:
+        middle, floor = average(iterate.states), np.diag(1e-8 * spread_of(iterate.states) ** 2)
+        covariance = np.cov(iterate.states.T) + floor
+    return System(
+        posterior,
+        *plant.lags,
+        plant.records.u.shape[1],
+        plant.records.flat,
+        iterate.ran.noise**2 if settings.noise is None else settings.noise,
+        np.zeros(plant.q),
+        observation,
+        middle,
+        covariance,
+    )

@@ -1,0 +1,78 @@
+"""What GPNOE and GPSSM share in fitting."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, Self
+
+import numpy as np
+
+from fastgp.dynamics._identify.records import Lags, Records
+from fastgp.dynamics._identify.report import Training
+from fastgp.dynamics._identify.settings import read_settings
+from fastgp.dynamics._model import DynamicalModel
+from fastgp.dynamics._system import System
+from fastgp.regression._base import Regressor
+
+
+class Learner(DynamicalModel):
+    """A dynamical model that sets its own ``_system``."""
+
+    training: str
+    training_: Training | None
+
+    @property
+    def kernel_(self) -> Any:
+        """The fitted kernel of each output or state; a list unless y was 1-D and is the state."""
+        system = self._fitted
+        kernels = [
+            system.posterior.expansion_of(i).kernel for i in range(system.posterior.n_outputs)
+        ]
+        return kernels[0] if system.flat and len(kernels) == 1 else kernels
+
+    @property
+    def noise_variance_(self) -> Any:
+        """Of each output: the free-run error's, or after one-step training the one-step error's."""
+        system = self._fitted
+        noise = system.noise_variance + (
+            system.process_variance if system.observation is None else 0
+        )
+        return float(noise[0]) if system.flat else noise
+
+    def _learn(self, records: Records, lags: Lags, n_values: int, observation: Any = None) -> Self:
+        from fastgp.dynamics._identify.one_step import regress
+
+        settings = read_settings(self, n_values, records.y.shape[1])
+        report = None
+        if self.training == "one-step":
+            gp = regress(records, lags, settings)
+            system = system_of(gp, lags, records.u.shape[1], records.flat)
+        else:
+            from fastgp.dynamics._identify.training import train
+
+            system, report = train(records, lags, observation, n_values, settings)
+        names = {"input_names": records.input_names, "output_names": records.output_names}
+        self._system, self.training_ = dataclasses.replace(system, **names), report  # type: ignore[arg-type]
+        return self
+
+    def _adopt(self, gp: Regressor, lags: Lags) -> Self:
+        """Take a fitted regressor for f. Its columns beyond the past outputs are the inputs'."""
+        if not isinstance(gp, Regressor):
+            raise TypeError(f"gp is {gp!r}, but must be a fitted GPRegressor or SparseGPRegressor.")
+        posterior = gp._fitted.posterior
+        rest = posterior.d - lags.n_out * posterior.n_outputs
+        if rest < 0 or (rest % lags.n_in if lags.n_in else rest):
+            raise ValueError(
+                f"The regressor has {posterior.d} columns, but needs {lags.n_out} for each of its "
+                f"{posterior.n_outputs} outputs, and then {lags.n_in} for each input."
+            )
+        n_inputs = rest // lags.n_in if rest else 0
+        self._system, self.training_ = system_of(gp, lags, n_inputs, posterior.flat), None
+        return self
+
+
+def system_of(gp: Regressor, lags: Lags, n_inputs: int, flat: bool) -> System:
+    """A regressor's noise is an equation error: it enters the next step."""
+    posterior = dataclasses.replace(gp._fitted.posterior, flat=False, feature_names=None)
+    noise = np.array([np.mean(variance) for variance in gp._fitted.noise])
+    return System(posterior, *lags, n_inputs, flat, np.zeros_like(noise), noise)
