@@ -1,19 +1,17 @@
+# Python may leave a cache in any folder of a checkout.
+list_caches = '''
+import glob, sys
+for folder in ["", *glob.glob("**/", root_dir=sys.argv[1], recursive=True)]:
+    print(folder + "__pycache__")
+'''
+caches = run_command(py, '-c', list_caches, meson.current_source_dir(), check: true).stdout().split()
+
 install_subdir(
   meson.current_source_dir(),
   install_dir: py.get_install_dir(),
   install_tag: 'python-runtime',
   exclude_files: ['meson.build'],
-  exclude_directories: [
-    '_core',
-    '__pycache__',
-    'dynamics/__pycache__',
-    'dynamics/_identify/__pycache__',
-    'export/__pycache__',
-    'kernels/__pycache__',
-    'regression/__pycache__',
-    '_storage/__pycache__',
-    '_tuning/__pycache__',
-  ],
+  exclude_directories: ['_core'] + caches,
 )
 
 # Exported C is built from the text of the kernel formulas.

@@ -4,9 +4,9 @@ cython = meson.get_compiler('cython')
 import_blas_int = 'from scipy.linalg.cython_blas cimport blas_int'
 has_blas_int = cython.compiles(import_blas_int, name: 'SciPy has blas_int')
 configure_file(
-  input: '_blas_int.pxi.in',
   output: '_blas_int.pxi',
-  configuration: {'DEFINITION': has_blas_int ? import_blas_int : 'ctypedef int blas_int'},
+  command: [py, '-c', 'print("@0@")'.format(has_blas_int ? import_blas_int : 'ctypedef int blas_int')],
+  capture: true,
 )
 
 numpy_include = run_command(py, '-c', 'import numpy; print(numpy.get_include())', check: true)

@@ -1,0 +1,73 @@
+# Every target sets up what it needs in a virtual environment, and rebuilds fastgp there when a
+# source has changed. ARGS goes to the command: make test ARGS="-k matern".
+
+PYTHON ?= python3
+VENV ?= .venv
+ARGS ?=
+MESON_ARGS ?=
+
+BIN := $(abspath $(VENV))/bin
+DONE := $(VENV)/done
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check
+export PATH := $(BIN):$(PATH)
+
+# Folders count too, so that deleting a file causes a rebuild.
+SOURCES := meson.build $(shell find src -name __pycache__ -prune -o -print)
+
+# These would tie OpenBLAS to one kernel, whatever the CPU.
+unexport OPENBLAS_CORETYPE OPENBLAS_L2_SIZE
+
+.PHONY: help install demo test bench accuracy lint selftest sanitize portability clean
+.NOTPARALLEL:
+
+help:
+	@sed -n 's/^\([a-z]*\):.*## /make \1: /p' Makefile
+
+install: $(DONE)/fastgp ## build fastgp and install it in the virtual environment
+
+demo: install ## learn a two-tank plant, simulate it and save a plot
+	$(BIN)/python examples/demo.py $(ARGS)
+
+test: install $(DONE)/group-test ## run the tests
+	$(BIN)/python -m pytest $(ARGS)
+
+bench: install $(DONE)/group-bench ## time fastgp against its peers
+	$(BIN)/python -m bench.speed $(ARGS)
+
+accuracy: install $(DONE)/group-accuracy ## score fastgp on the public data in FASTGP_DATA
+	$(BIN)/python -m bench.accuracy $(ARGS)
+
+# cython-lint exits with 0 when it skips a file that it cannot parse, so any output is a failure.
+lint: $(DONE)/group-lint ## check style and types
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	found=$$(find src examples -name '*.pyx' -o -name '*.pxd' | xargs $(BIN)/cython-lint) \
+	  && test -z "$$found" || { echo "$$found"; exit 1; }
+	$(BIN)/mypy
+
+selftest: ## check the C loops against plain scalar code
+	bash .ci/selftest native
+
+sanitize: install $(DONE)/group-test ## run the tests under ASan and UBSan
+	bash .ci/selftest sanitized
+	bash .ci/sanitize $(ARGS)
+
+portability: $(DONE)/group-portability ## try other systems, CPUs, versions and ways to install
+	bash .ci/portability $(ARGS)
+
+clean: ## delete the virtual environment and all that was built
+	rm -rf $(VENV) build dist wheelhouse
+
+$(DONE)/pip:
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Set PYTHON to 3.11 or later.")'
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) 'pip>=25.1'
+	@mkdir -p $(DONE) && touch $@
+
+$(DONE)/group-%: pyproject.toml $(DONE)/pip
+	$(INSTALL) --group $*
+	@touch $@
+
+$(DONE)/fastgp: $(SOURCES) $(DONE)/group-build
+	$(INSTALL) --no-build-isolation -Cbuild-dir=$(VENV)/build $(MESON_ARGS:%=-Csetup-args=%) '.[plot]'
+	@touch $@
