@@ -145,7 +145,7 @@ class SparseSearch:
     def _refine(
         self, moves: int, advance: Callable[[], None] | None, start: tuple[Array, Array]
     ) -> _Climb:
-        spent = 0
+        start, spent = (self._balanced(*start), start[1]) if len(start[0]) else start, 0
         if moves and self._gap(*start) > _GAP_TO_MOVE:
             moved = self._climb(*start, moves, advance)
             if moved.evaluations >= moves:
@@ -154,6 +154,29 @@ class SparseSearch:
             start, spent = (moved.x, moved.points), moved.evaluations
         climb = self._climb(*start, 0, advance)
         return climb._replace(evaluations=climb.evaluations + spent)
+
+    def _balanced(self, x: Array, points: Array) -> Array:
+        """x with longer lengthscales, and a noise that takes up what the points leave, if better.
+
+        To the bound, an exact GP's optimum can look worse than calling everything noise. A search
+        from there would end on that plateau.
+        """
+        space, few = self._space, self._on_rows(*PILOT_ROWS)
+        objective, lengths = few._objective(points), sum(_lengthscales(space), np.zeros(len(x)))
+        best, best_value = x, -math.inf
+        for stretch in (1, 2, 4, 8):
+            at = (x + math.log(stretch) * lengths).clip(*space.bounds.T)
+            for _ in range(3 if self.noise is None else 1):
+                values, noise = space.unpack(at)
+                bound = objective.bound(values, noise if few.noise is None else few.noise, points)
+                if bound is None:
+                    break
+                if bound.value > best_value:
+                    best, best_value = at, bound.value
+                left = np.mean(bound.error**2) + 2 * np.mean(noise) * bound.gap / len(few.X)
+                at = np.append(at[:-1], at[-1] + math.log(max(left / np.mean(noise), 1)))
+                at = at.clip(*space.bounds.T)
+        return best
 
     def _climb(
         self, x: Array, points: Array, moves: int, advance: Callable[[], None] | None
@@ -201,8 +224,12 @@ def _with_all_columns(space: Space, x: Array) -> Array:
     Few rows can switch off a column that matters in many, and no gradient leads back from there.
     """
     x = x.copy()
-    for slot in space.program.slots:
-        at = np.isin(space.free, slot.at)
-        if slot.name == "lengthscale" and at.any():
-            x[at] = np.minimum(x[at], x[at].min() + math.log(10))
+    for at in _lengthscales(space):
+        x[at] = np.minimum(x[at], x[at].min(initial=math.inf) + math.log(10))
     return x.clip(*space.bounds.T)
+
+
+def _lengthscales(space: Space) -> list[np.ndarray]:
+    """For each kernel that has lengthscales, a mask of them over x."""
+    slots = space.program.slots
+    return [np.isin(space.free, slot.at) for slot in slots if slot.name == "lengthscale"]

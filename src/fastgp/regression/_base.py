@@ -132,7 +132,7 @@ class Regressor(Estimator):
         if return_std and return_cov:
             raise ValueError("Pass return_std or return_cov, not both.")
         posterior = self._fitted.posterior
-        points = self._as_points(Z, "X" if np.ndim(Z) == 2 else "Z")
+        points = self._as_points(Z, "X" if getattr(Z, "ndim", 2) == 2 else "Z")
         noise = self._new_noise() if include_noise and (return_std or return_cov) else 0.0
         if return_std:
             mean, variance = _in_pieces(posterior.predictor.mean_var, points, executor)
@@ -214,6 +214,13 @@ class Regressor(Estimator):
 
     def _stacked(self, per_output: Sequence[Any]) -> Any:
         return per_output[0] if self._fitted.posterior.flat else np.stack(per_output, axis=-1)
+
+
+def as_regressor(gp: Any) -> Regressor:
+    """`gp`, if it is one of our regressors."""
+    if not isinstance(gp, Regressor):
+        raise TypeError(f"gp is {gp!r}, but must be a GPRegressor or a SparseGPRegressor.")
+    return gp
 
 
 def warn_of(doubts: Sequence[Sequence[str]]) -> None:

@@ -29,6 +29,8 @@ def _root(covariance: Array, prior_variance: Array) -> Array:
     from scipy.linalg.lapack import dpstrf
 
     scale = np.sqrt(np.where(prior_variance > 0, prior_variance, 1))[:, None]
+    # A tilt breaks ties between pivots, which rounding would break differently in other units.
+    scale *= np.linspace(1, 1.001, len(scale))[:, None]
     rounding = 8 * np.sqrt(len(scale)) * np.finfo(float).eps
     factor, pivots, rank, _ = dpstrf(covariance / scale / scale.T, tol=rounding, lower=True)
     if factor[0, 0] ** 2 <= rounding:  # LAPACK takes the first pivot whatever its size.
