@@ -28,6 +28,9 @@ __all__ = [
 
 # These load on first use, which keeps the import short.
 _LAZY_MODULES = (
+    "bounds",
+    "plot",
+    "rkhs",
     "export",
     "reference",
 )

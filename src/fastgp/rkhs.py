@@ -1,0 +1,278 @@
+"""The kernel view: feature maps, regression on features, and functions of a kernel's space."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+import numbers
+from collections import Counter
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fastgp._core._basis import Basis
+from fastgp._core._blas import matmul
+from fastgp._frozen import Frozen
+from fastgp._parallel import spread
+from fastgp._typing import Array
+from fastgp._validation import as_floats, as_number, as_points
+from fastgp.kernels import Kernel
+from fastgp.kernels._base import as_kernel
+from fastgp.kernels._program import Factor, bind, flatten
+from fastgp.regression._base import Regressor, as_regressor
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+__all__ = [
+    "Function",
+    "LinearPosterior",
+    "distance",
+    "features",
+    "linear_regression",
+    "posterior_mean",
+]
+
+_MOST_FEATURES = 100_000
+_TILE_ENTRIES = 2**16
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Function(Frozen):
+    """``f(z) = sum_j weights[j] kernel(z, centers[j])``, an element of the kernel's RKHS.
+
+    Functions of one kernel can be added, subtracted and multiplied by numbers.
+
+    Parameters
+    ----------
+    kernel : Kernel
+    centers : array_like of shape (n, d)
+    weights : array_like of shape (n,)
+    """
+
+    kernel: Kernel
+    centers: Array
+    weights: Array
+
+    __array_ufunc__ = None  # so that a NumPy scalar leaves ``scalar * f`` to the function
+
+    def __init__(self, kernel: Kernel, centers: ArrayLike, weights: ArrayLike) -> None:
+        points, values = as_points(centers, "centers"), as_floats(weights, "weights")
+        if values.shape != (len(points),):
+            raise ValueError(
+                f"weights has shape {values.shape}, but there are {len(points)} centers. "
+                "Pass one weight for each."
+            )
+        flatten(as_kernel(kernel), points.shape[1])  # refuses a kernel of another width
+        vars(self).update(kernel=kernel, centers=points, weights=values)
+        self.__post_init__()
+
+    def __call__(self, Z: ArrayLike) -> Any:
+        """The values at points (m, d), or a float at one point (d,)."""
+        d = self.centers.shape[1]
+        if np.ndim(Z) == 0 or (d > 1 and np.shape(Z) == (d,)):
+            return float(self(as_floats(Z, "Z").reshape(1, -1))[0])
+        points = as_points(Z, "Z", d, owner="this function")
+        basis, values = self._basis, np.empty(len(points))
+        size = max(_TILE_ENTRIES // max(len(self.weights), 1), 8)
+
+        def fill(start: int, stop: int) -> None:
+            for first in range(start, stop, size):
+                rows = slice(first, min(first + size, stop))
+                values[rows] = np.einsum("ij,j->i", basis.cross(points[rows]), self.weights)
+
+        spread(fill, len(points), 2 * basis.seconds_per_row + 1e-9)
+        return values
+
+    def inner(self, other: Function) -> float:
+        """The RKHS inner product, ``weights' kernel(centers, other.centers) other.weights``."""
+        self._check_alike(other)
+        return float(np.einsum("i,i", self(other.centers), other.weights))
+
+    def norm(self) -> float:
+        """The RKHS norm, ``sqrt(weights' K weights)``."""
+        return math.sqrt(max(self.inner(self), 0.0))
+
+    def difference_bound(self, X: ArrayLike, Z: ArrayLike | None = None) -> Array:
+        """The matrix of ``norm * distance``, which bounds ``|f(X[i]) - f(Z[j])|``."""
+        points = as_points(X, "X", self.centers.shape[1], owner="this function")
+        return self.norm() * distance(self.kernel, points, Z)
+
+    def __add__(self, other: Function) -> Function:
+        if not isinstance(other, Function):
+            return NotImplemented
+        self._check_alike(other)
+        if np.array_equal(self.centers, other.centers):  # Then a small difference keeps its digits.
+            return Function(self.kernel, self.centers, self.weights + other.weights)
+        centers = np.concatenate([self.centers, other.centers])
+        return Function(self.kernel, centers, np.concatenate([self.weights, other.weights]))
+
+    def __mul__(self, scale: float) -> Function:
+        if not isinstance(scale, numbers.Real):
+            return NotImplemented
+        return Function(self.kernel, self.centers, float(scale) * self.weights)
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> Function:
+        return self * -1.0
+
+    def __sub__(self, other: Function) -> Function:
+        return self + -other if isinstance(other, Function) else NotImplemented
+
+    def __repr__(self) -> str:
+        return f"Function({self.kernel!r}, {len(self.weights)} centers)"
+
+    @functools.cached_property
+    def _basis(self) -> Basis:
+        return bind(self.kernel, self.centers)
+
+    def _check_alike(self, other: Any) -> None:
+        if not isinstance(other, Function):
+            raise TypeError(f"other is {other!r}, but must be an rkhs.Function.")
+        d, other_d = self.centers.shape[1], other.centers.shape[1]
+        if d != other_d or _formula(self.kernel, d) != _formula(other.kernel, d):
+            raise ValueError(
+                f"These functions lie in different spaces: that of {self.kernel} on {d} columns, "
+                f"and that of {other.kernel} on {other_d}. Give both the same kernel."
+            )
+
+
+def _formula(kernel: Kernel, d: int) -> Any:
+    """What decides a kernel's values: not its limits, nor what is fixed."""
+    program, values = flatten(kernel, d)
+    return program.terms, values.tolist()
+
+
+def distance(kernel: Kernel, X: ArrayLike, Z: ArrayLike | None = None) -> Array:
+    """The kernel's metric ``sqrt(k(x, x) - 2 k(x, z) + k(z, z))``, shaped like ``kernel(X, Z)``."""
+    squares = -2 * as_kernel(kernel)(X, Z)
+    squares += kernel.diag(X)[:, None] + kernel.diag(X if Z is None else Z)
+    if Z is None:
+        np.fill_diagonal(squares, 0)
+    return np.sqrt(np.maximum(squares, 0, out=squares), out=squares)
+
+
+def posterior_mean(gp: Regressor) -> Any:
+    """A regressor's posterior mean less its prior mean, as a `Function`; a list if y was 2-D.
+
+    Its norm is no upper bound on that of the function behind the data.
+    """
+    posterior = as_regressor(gp)._fitted.posterior
+    expansions = map(posterior.expansion_of, range(posterior.n_outputs))
+    return gp._listed(
+        [Function(e.kernel, e.centers, posterior.weights_of(o)) for o, e in enumerate(expansions)]
+    )
+
+
+def features(kernel: Kernel, X: ArrayLike) -> Array:
+    """The explicit feature map Phi, of shape (m, features), with ``Phi Phi' = kernel(X)``.
+
+    It exists for `Constant`, `Linear` and `Polynomial`, and their sums, products and multiples.
+    A polynomial's monomials run from the lowest degree to the highest, each in dictionary order.
+    """
+    points = as_points(X, "X")
+    program, values = flatten(as_kernel(kernel), points.shape[1])
+    if any(factor.profile != "dot" for term in program.terms for factor in term.factors):
+        raise ValueError(
+            f"{kernel} has no finite feature map. Only Constant, Linear and Polynomial have one, "
+            "and what is built from them."
+        )
+    total = sum(math.prod(_count(f, values) for f in term.factors) for term in program.terms)
+    if total > _MOST_FEATURES:
+        raise ValueError(
+            f"{kernel} has {total} features on these points, but the limit is {_MOST_FEATURES}. "
+            "Lower the degree, or use the kernel itself."
+        )
+    blocks = []
+    for term in program.terms:
+        size = math.sqrt(term.constant * values[list(term.variance_at)].prod())
+        block = np.full((len(points), 1), size)
+        for factor in term.factors:
+            pairs = block[:, :, None] * _monomials(factor, values, points)[:, None]
+            block = pairs.reshape(len(points), math.prod(pairs.shape[1:]))
+        blocks.append(block)
+    return np.concatenate(blocks, axis=1)
+
+
+def _count(factor: Factor, values: Array) -> int:
+    width = len(factor.dims) + bool(values[factor.shape_at])
+    return math.comb(width + factor.order - 1, factor.order)
+
+
+def _monomials(factor: Factor, values: Array, points: Array) -> Array:
+    """The terms of ``(u'u)^degree`` by the multinomial theorem; the offset is a column of u."""
+    columns = (points[:, factor.dims] - factor.origin) * np.sqrt(values[list(factor.scale_at)])
+    if offset := values[factor.shape_at]:
+        columns = np.insert(columns, 0, math.sqrt(offset), axis=1)
+    monomials = []
+    for chosen in itertools.combinations_with_replacement(range(columns.shape[1]), factor.order):
+        repeats = math.prod(map(math.factorial, Counter(chosen).values()))
+        ways = math.factorial(factor.order) // repeats
+        monomials.append(math.sqrt(ways) * columns[:, chosen].prod(axis=1))
+    return np.stack(monomials, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class LinearPosterior(Frozen):
+    """The Gaussian posterior of the weights w in ``f = Phi w``, from `linear_regression`."""
+
+    mean: Array
+    _root: Array  # R with R R' the covariance
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance of the weights, of shape (features, features)."""
+        return matmul(self._root, self._root.T)
+
+    def predict(self, Phi: ArrayLike, return_std: bool = False) -> Any:
+        """The mean of f at rows of features and, if asked for, its standard deviation."""
+        rows = as_points(Phi, "Phi", len(self.mean))
+        mean = np.einsum("ij,j->i", rows, self.mean)
+        return (mean, np.linalg.norm(matmul(rows, self._root), axis=1)) if return_std else mean
+
+
+def linear_regression(
+    Phi: ArrayLike, y: ArrayLike, noise_variance: float, prior_covariance: ArrayLike = 1.0
+) -> LinearPosterior:
+    """Bayesian regression of y on features. On `features`, it is that kernel's zero-mean GP.
+
+    Parameters
+    ----------
+    Phi : array_like of shape (n, features)
+    y : array_like of shape (n,)
+    noise_variance : float
+    prior_covariance : float or array_like
+        That of the weights, whose prior mean is 0: one variance, one for each, or a matrix.
+    """
+    from scipy.linalg import qr, solve_triangular
+
+    rows, targets = as_points(Phi, "Phi"), as_floats(y, "y")
+    n, width = rows.shape
+    if targets.shape != (n,):
+        raise ValueError(f"y has shape {targets.shape}, but Phi has {n} rows. Pass shape ({n},).")
+    noise_std = math.sqrt(as_number(noise_variance, "noise_variance"))
+    prior = _prior_root(prior_covariance, width)
+
+    # Least squares in the whitened weights. QR avoids squaring the features' condition number.
+    measured = np.column_stack([matmul(rows, prior), targets]) / noise_std
+    (upper,) = qr(np.concatenate([measured, np.eye(width, width + 1)]), mode="r")
+    root = solve_triangular(upper[:width, :width], prior.T, trans="T").T
+    return LinearPosterior(np.einsum("ij,j->i", root, upper[:width, width]), root)
+
+
+def _prior_root(prior_covariance: ArrayLike, width: int) -> Array:
+    covariance = as_floats(prior_covariance, "prior_covariance")
+    if covariance.shape in ((), (width,)):
+        covariance = covariance * np.eye(width)
+    if covariance.shape == (width, width) and np.allclose(covariance, covariance.T, atol=0):
+        try:
+            return np.asarray(np.linalg.cholesky(covariance), dtype=float)
+        except np.linalg.LinAlgError:
+            pass
+    raise ValueError(
+        f"prior_covariance must be a positive number, {width} of them, or a symmetric positive "
+        f"definite matrix of shape ({width}, {width})."
+    )
