@@ -4,11 +4,13 @@ The calling thread works too, and sees Ctrl-C between its pieces. How a job is c
 the job alone, so results do not depend on the number of threads.
 """
 
+import copy
+import functools
 import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from fastgp._validation import as_count
 
@@ -108,12 +110,28 @@ def each_on(
         return [task(item) for item in items]
     if not callable(getattr(executor, "submit", None)):
         raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
-    futures = [executor.submit(task, item) for item in items]
+    futures = [executor.submit(_Call(functools.partial(task, item))) for item in items]
     try:
         return [future.result() for future in futures]
     finally:
         for future in futures:
             future.cancel()
+
+
+class _Call:
+    """A call for an executor. If it has been pickled on its way, it runs on a copy of its data.
+
+    Dask lays arrays over the bytes that it has received, where they need not be aligned.
+    """
+
+    def __init__(self, call: Callable[[], Any], was_sent: bool = False) -> None:
+        self._call, self._was_sent = call, was_sent
+
+    def __call__(self) -> Any:
+        return (copy.deepcopy(self._call) if self._was_sent else self._call)()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Call, (self._call, True)
 
 
 def _take(waiting: list[int]) -> int | None:
