@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from fastgp._files import replacing
+from fastgp.dynamics._model import DynamicalModel
+from fastgp.export._c_dynamics import system_code
 from fastgp.export._c_posterior import posterior_code
-from fastgp.export._c_text import Function, comment, define
+from fastgp.export._c_text import Code, comment, define
 from fastgp.export._parts import posterior_of
 
 _KEYWORDS = re.compile(
@@ -55,23 +57,16 @@ def to_c(
     source, header : pathlib.Path
     """
     _check_name(name)
-    posterior = posterior_of(model)
-    definitions, functions = posterior_code(posterior, name, mean_only)
-    sizes = {
-        "INPUTS": (posterior.d, "numbers in a point z"),
-        "OUTPUTS": (posterior.n_outputs, "numbers in a mean"),
-    }
-    if not mean_only:
-        most = max(len(expansion.centers) for expansion in posterior.expansions)
-        sizes["WORK"] = (most, "numbers of scratch memory")
-    types: list[str] = []
+    code = posterior_code(posterior_of(model), name, mean_only)
+    if isinstance(model, DynamicalModel):
+        code = code.joined(system_code(model._fitted, name))
 
     folder = Path(directory)
     folder.mkdir(parents=True, exist_ok=True)
     source, header = folder / f"{name}.c", folder / f"{name}.h"
     with replacing(source) as source_file, replacing(header) as header_file:
-        source_file.write(_source(name, definitions, functions).encode())
-        header_file.write(_header(name, sizes, types, functions).encode())
+        source_file.write(_source(name, code).encode())
+        header_file.write(_header(name, code).encode())
     return source, header
 
 
@@ -89,9 +84,7 @@ def _check_name(name: Any) -> None:
         raise ValueError(f"name is {name!r}, but {name}.h is a header of C itself. Pick another.")
 
 
-def _header(
-    name: str, sizes: dict[str, tuple[int, str]], types: list[str], functions: list[Function]
-) -> str:
+def _header(name: str, code: Code) -> str:
     parts = [
         comment(
             "A Gaussian-process model, written by fastgp.export.to_c. The functions allocate "
@@ -99,17 +92,19 @@ def _header(
             "are not finite."
         )
         + f"\n#ifndef {name}_FASTGP_H\n#define {name}_FASTGP_H",
-        "\n".join(f"#define {name}_{key} {n} /* {what} */" for key, (n, what) in sizes.items()),
+        "\n".join(
+            f"#define {name}_{key} {n} /* {what} */" for key, (n, what) in code.sizes.items()
+        ),
         '#ifdef __cplusplus\nextern "C" {\n#endif',
-        *types,
-        *(f"{comment(function.comment)}\n{function.signature};" for function in functions),
+        *code.types,
+        *(f"{comment(function.comment)}\n{function.signature};" for function in code.functions),
         "#ifdef __cplusplus\n}\n#endif",
         "#endif",
     ]
     return "\n\n".join(parts) + "\n"
 
 
-def _source(name: str, definitions: list[str], functions: list[Function]) -> str:
+def _source(name: str, code: Code) -> str:
     parts = [
         comment(f"Written by fastgp.export.to_c; see {name}.h. Do not compile it with -ffast-math.")
         + f'\n#include "{name}.h"',
@@ -118,8 +113,8 @@ def _source(name: str, definitions: list[str], functions: list[Function]) -> str
             files("fastgp.export").joinpath(part).read_text("utf-8").strip()
             for part in ("portable.h", "profiles.h", "_runtime.h")
         ),
-        *definitions,
+        *code.definitions,
         comment("---- The interface ----"),
-        *(define(function.signature, function.body) for function in functions),
+        *(define(function.signature, function.body) for function in code.functions),
     ]
     return "\n\n".join(parts) + "\n"

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastgp._posterior import Expansion, Posterior
-from fastgp.export._c_text import Function, comment, define, indent, number, table
+from fastgp.export._c_text import Code, Function, comment, define, indent, number, table
 from fastgp.export._parts import Product, Profile, products_of
 
 
@@ -128,10 +128,7 @@ def _distinct(terms: list[Product]) -> dict[Profile, int]:
     return {profile: index for index, profile in enumerate(profiles)}
 
 
-def posterior_code(
-    posterior: Posterior, name: str, mean_only: bool
-) -> tuple[list[str], list[Function]]:
-    """The private definitions, and the functions of the interface."""
+def posterior_code(posterior: Posterior, name: str, mean_only: bool) -> Code:
     expansions = [ExpansionCode(e, i, mean_only) for i, e in enumerate(posterior.expansions)]
     offset, slope = posterior.predictor._affine_part()
     definitions = [
@@ -178,4 +175,11 @@ def posterior_code(
             f"{each_output} variance[o] = (sum[o] < 0 ? 0 : sum[o]) + broken;",
         ],
     )
-    return definitions, [mean, jacobian] if mean_only else [mean, jacobian, variance]
+    sizes = {
+        "INPUTS": (posterior.d, "numbers in a point z"),
+        "OUTPUTS": (posterior.n_outputs, "numbers in a mean"),
+    }
+    if mean_only:
+        return Code(sizes, [], definitions, [mean, jacobian])
+    sizes["WORK"] = (max(len(e.centers) for e in posterior.expansions), "numbers of scratch memory")
+    return Code(sizes, [], definitions, [mean, jacobian, variance])

@@ -19,6 +19,23 @@ class Function(NamedTuple):
     body: list[str]
 
 
+class Code(NamedTuple):
+    """The parts of the two files: the first two go into the header."""
+
+    sizes: dict[str, tuple[int, str]]  # each macro's value and comment
+    types: list[str]
+    definitions: list[str]
+    functions: list[Function]
+
+    def joined(self, other: "Code") -> "Code":
+        return Code(
+            self.sizes | other.sizes,
+            self.types + other.types,
+            self.definitions + other.definitions,
+            self.functions + other.functions,
+        )
+
+
 def number(value: float) -> str:
     """The shortest literal that reads back as the same double."""
     if not np.isfinite(value):
