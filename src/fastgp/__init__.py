@@ -7,6 +7,7 @@ from fastgp._config import get_include, show_config
 from fastgp._core._predictor import Predictor
 from fastgp._errors import FastGPWarning, NotFittedError
 from fastgp._parallel import get_num_threads, set_num_threads
+from fastgp._storage import load, save
 from fastgp.dynamics import GPNOE, GPSSM, Trajectory
 from fastgp.regression import GPRegressor, SparseGPRegressor
 
@@ -22,6 +23,8 @@ __all__ = [
     "get_include",
     "get_num_threads",
     "kernels",
+    "load",
+    "save",
     "set_num_threads",
     "show_config",
 ]

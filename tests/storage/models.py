@@ -1,0 +1,165 @@
+"""A small fitted model of each kind, and ways to compare and to edit saved ones."""
+
+import dataclasses
+import functools
+import io
+import json
+import warnings
+import zipfile
+
+import numpy as np
+import pandas as pd
+
+import fastgp
+from fastgp import kernels as k
+from fastgp._core._triangular import Triangular
+from tests.common import KERNELS, problem
+
+
+def nominal(Z):
+    return 0.5 * Z[:, 0]
+
+
+def sensor(states):
+    return states[:, 0] + 0.1 * states[:, 0] ** 3
+
+
+def record(steps=90):
+    """The input and the two noisy states of a mildly nonlinear plant."""
+    rng = np.random.default_rng(0)
+    u, x = rng.uniform(-1, 1, steps // 3).repeat(3), np.zeros((steps, 2))
+    for t in range(steps - 1):
+        x[t + 1] = 0.6 * x[t, 0] + 0.4 * np.tanh(2 * x[t, 1]), 0.5 * x[t, 1] + 0.5 * u[t]
+    return u, x + 0.01 * rng.standard_normal(x.shape)
+
+
+def _exact():
+    X, y = problem(14)
+    kernel = k.Matern(1.5, ard=True, limits={"lengthscale": (0.1, np.inf)}) + k.Constant(
+        0.5, fixed="variance"
+    )
+    frame = pd.DataFrame(X, columns=["speed", "Öl °C", 'a "b"\n'])
+    return fastgp.GPRegressor(kernel, mean="linear", restarts=1).fit(frame, y)
+
+
+def _every_kernel():
+    X, y = problem(6)
+    kernels = [KERNELS[name] for name in ("nested", "product", "polynomial", "linear-ard")]
+    kernels += [KERNELS["se-dims"], k.Matern(np.inf, 1.0, 2.0), KERNELS["nested"]]
+    Y = y[:, None] * np.arange(1, 8)
+    noise = np.linspace(0.1, 0.2, 6)
+    return fastgp.GPRegressor(tuple(kernels), noise, optimize=None).fit(X, Y)
+
+
+def _sparse():
+    X, y = problem(30)
+    return fastgp.SparseGPRegressor(6, max_moves=3).fit(X, np.column_stack([y, X[:, 1] * y]))
+
+
+def _noe():
+    u, x = record()
+    return fastgp.GPNOE(2, 2, n_inducing=6).fit(pd.DataFrame({"valve": u}), x[:, 0])
+
+
+def _ssm():
+    u, x = record(24)
+    return fastgp.GPSSM(training="one-step").fit(u, pd.DataFrame(x, columns=["low", "high"]))
+
+
+def _hidden():
+    u, x = record()
+    return fastgp.GPSSM(2, np.array([[1.0, 0.2]]), n_inducing=5).fit(u, x @ [1.0, 0.2])
+
+
+def _callables():
+    u, x = record()
+    return fastgp.GPSSM(1, sensor, mean=nominal, n_inducing=4).fit(u, sensor(x[:, 1:]))
+
+
+_MAKERS = {
+    "exact": _exact,
+    "every_kernel": _every_kernel,
+    "sparse": _sparse,
+    "noe": _noe,
+    "ssm": _ssm,
+    "hidden": _hidden,
+    "callables": _callables,
+    "predictor": lambda: fitted("exact").predictor(),
+}
+NAMES = list(_MAKERS)
+
+
+@functools.cache
+def fitted(name):
+    """Shared between tests, which must not change it."""
+    with warnings.catch_warnings(action="ignore", category=fastgp.FastGPWarning):
+        return _MAKERS[name]()
+
+
+def functions_of(name):
+    return {"mean": nominal, "observation": sensor} if name == "callables" else {}
+
+
+def to_bytes(model):
+    file = io.BytesIO()
+    with warnings.catch_warnings(action="ignore", category=fastgp.FastGPWarning):
+        fastgp.save(model, file)
+    return file.getvalue()
+
+
+def from_bytes(data, **options):
+    return fastgp.load(io.BytesIO(data), **options)
+
+
+def results(model):
+    """What a model computes without random numbers, by name."""
+    predictor = model if isinstance(model, fastgp.Predictor) else model.predictor()
+    d = predictor.c_function("variance").n_inputs
+    Z = np.sin(np.arange(4.0 * d).reshape(4, d))
+    found = dict(zip(["mean", "variance", "jacobian"], predictor.linearize(Z), strict=False))
+    if hasattr(model, "simulate"):
+        x0 = np.full(d - getattr(model, "n_in", 1), 0.1)
+        found["run"] = model.simulate(np.cos(np.arange(8.0)), x0=x0).mean
+    elif hasattr(model, "predict"):
+        found["log_likelihood"] = model.log_marginal_likelihood()
+    return found
+
+
+def contents(value):
+    """Everything that an object holds, private fields included, in a form that == compares."""
+    if isinstance(value, fastgp.Predictor):
+        return contents(value._posterior)
+    if isinstance(value, Triangular):
+        return contents(value.dense())
+    if isinstance(value, np.ndarray):
+        return "array", value.shape, repr(value.tolist())
+    if isinstance(value, list | tuple):
+        return type(value), *map(contents, value)
+    if dataclasses.is_dataclass(value):
+        fields = dataclasses.fields(value)
+        return type(value), {f.name: contents(getattr(value, f.name)) for f in fields}
+    if hasattr(value, "get_params"):
+        return type(value), {name: contents(item) for name, item in vars(value).items()}
+    return value
+
+
+def unpack(data):
+    """The parsed header, and the other members' bytes by name."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    return json.loads(members.pop("header.json")), members
+
+
+def pack(header, members, folder="", compression=zipfile.ZIP_STORED):
+    text = header if isinstance(header, bytes) else json.dumps(header)
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w", compression) as archive:
+        for name, data in (members | {"header.json": text}).items():
+            archive.writestr(folder + name, data)
+    return file.getvalue()
+
+
+def npy(array):
+    file = io.BytesIO()
+    np.save(file, array)
+    return file.getvalue()
