@@ -17,7 +17,7 @@ from tests.common import (
 
 X, y = problem(31)
 LABELS = np.random.default_rng(0).integers(4, size=31)
-FOLDS = [np.flatnonzero(LABELS == label) for label in range(4)]
+FOLDS = [np.flatnonzero(label == LABELS) for label in range(4)]
 
 
 @pytest.mark.parametrize("labels", [None, LABELS])
