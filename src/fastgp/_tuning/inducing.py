@@ -30,12 +30,13 @@ from fastgp.kernels._program import flatten
 
 # Rows for each inducing point, and their least number, in steps 1 and 3.
 PILOT_ROWS = 4, 512
-_SEARCH_ROWS = 100, 50_000
+_SEARCH_ROWS = 40, 20_000
 
 # Of the bound's gap, in nats a row. It is half the unexplained variance over the noise variance.
 _GAP_TO_MOVE, _GAP_TO_WARN = 1e-2, 2.0
 
 _MOST_EVALUATIONS = 300  # where only the hyperparameters change
+_MOST_ATTEMPTS = 3
 _SAME_VALUE = 1e-5  # nats a row
 
 
@@ -45,6 +46,7 @@ class _Climb(NamedTuple):
     value: float
     evaluations: int
     converged: bool
+    stalled: bool = False  # A line search ran out of tries, while the bound was still rising.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,8 +154,12 @@ class SparseSearch:
                 return moved
             # A kink of the kernel can stop the points before the hyperparameters have settled.
             start, spent = (moved.x, moved.points), moved.evaluations
-        climb = self._climb(*start, 0, advance)
-        return climb._replace(evaluations=climb.evaluations + spent)
+        for _ in range(_MOST_ATTEMPTS):
+            climb = self._climb(*start, 0, advance)
+            start, spent = (climb.x, climb.points), spent + climb.evaluations
+            if not climb.stalled:
+                break
+        return climb._replace(evaluations=spent)
 
     def _balanced(self, x: Array, points: Array) -> Array:
         """x with longer lengthscales, and a noise that takes up what the points leave, if better.
@@ -210,12 +216,13 @@ class SparseSearch:
         start = np.append(x, np.zeros(points.size if moves else 0))
         limits = [*space.bounds, *[(None, None)] * (len(start) - size)]
         most = moves or _MOST_EVALUATIONS
-        options = {"maxfun": most - 1, "maxcor": 30, "maxls": 12, "ftol": 1e-11, "gtol": 1e-7}
-        if len(start):
-            minimize(loss, start, jac=True, method="L-BFGS-B", bounds=limits, options=options)
-        else:
+        options = {"maxfun": most - 1, "maxcor": 30, "maxls": 12, "ftol": 1e-9, "gtol": 1e-6}
+        if len(start) == 0:
             loss(start)
-        return best._replace(evaluations=evaluations, converged=evaluations < most)
+            return best._replace(evaluations=1)
+        result = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=limits, options=options)
+        stalled = result.status == 2 and best.value - first > _SAME_VALUE * space.n
+        return best._replace(evaluations=evaluations, converged=evaluations < most, stalled=stalled)
 
 
 def _with_all_columns(space: Space, x: Array) -> Array:

@@ -168,9 +168,15 @@ def _descend(
 
     tolerances = {"ftol": 1e-9 / scale, "gtol": 1e-6 / scale}
     options = {"maxiter": _MOST_ITERATIONS, "maxcor": 30, "maxls": 12, **tolerances}
-    result = minimize(
-        scaled, start, jac=True, method="L-BFGS-B", bounds=space.bounds, options=options
-    )
+    x = start
+    while True:  # A line search can run out of tries far from an optimum. Then go on from its best.
+        before = loss.best
+        result = minimize(
+            scaled, x, jac=True, method="L-BFGS-B", bounds=space.bounds, options=options
+        )
+        if result.status != 2 or not (before - loss.best) * space.n > _SAME_VALUE:
+            break
+        x = loss.best_x
     return _Descent(loss.best_x, loss.best, loss.evaluations, result.status != 1)
 
 

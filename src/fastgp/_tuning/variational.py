@@ -26,6 +26,10 @@ from fastgp.kernels._program import Program
 _TILE = 96  # Tiles have a multiple of this many rows: whole strips and blocks of the C loops.
 _TILE_ENTRIES = 2**19
 
+# This share of the kernel's variance is added to its values. It is far below rounding, but keeps
+# the products of distant pairs from being subnormal, which takes CPUs many times longer.
+_FLOOR = 1e-50
+
 
 class Slopes(NamedTuple):
     """The bound's derivatives."""
@@ -50,6 +54,7 @@ class Bound:
         self._X, self._residual, self._noise = X, residual, noise
         self._products, pull = np.zeros((factor.n, factor.n)), np.zeros(factor.n)
         self._unexplained = basis.diagonal(X)  # k_ii - |a_i|^2
+        self._floor = _FLOOR * float(self._unexplained.min())
         for rows, features in self._tiles():
             self._unexplained[rows] -= np.einsum("ij,ij->i", features, features)
             pull += np.einsum("ij,i->j", features, residual[rows] / noise[rows])
@@ -87,7 +92,9 @@ class Bound:
     def _tiles(self) -> Iterator[tuple[slice, Array]]:
         """Some rows at a time, and their features."""
         for rows in self._slices():
-            yield rows, self._factor.solve(self._basis.cross(self._X[rows]), overwrite=True)
+            cross = self._basis.cross(self._X[rows])
+            cross += self._floor
+            yield rows, self._factor.solve(cross, overwrite=True)
 
     def held_out(self) -> tuple[Array, Array]:
         """Each target's error and variance when its own row is left out of B."""
@@ -155,7 +162,8 @@ class SparseObjective:
         """The bound at any points, or None where it cannot be computed."""
         basis = Basis(self._program, values, points)
         jitter = self._jitter(basis)
-        factor = cholesky(basis.cross(points) + jitter * np.eye(len(points)), overwrite=True)
+        gram = basis.cross(points) + _FLOOR / LEAST_JITTER * jitter
+        factor = cholesky(gram + jitter * np.eye(len(points)), overwrite=True)
         if factor is None:
             return None
         try:
