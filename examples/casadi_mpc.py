@@ -27,7 +27,11 @@ def learn() -> fastgp.GPSSM:
     for flow in pump[:-1]:
         levels.append(tanks(levels[-1], flow))
     measured = np.array(levels) + 0.002 * rng.standard_normal((len(pump), 2))
-    return fastgp.GPSSM(training="one-step", n_inducing=40).fit(pump, measured)
+    # Few centres keep the optimiser's expressions small.
+    kernel = fastgp.kernels.SquaredExponential(ard=True)
+    gp = fastgp.SparseGPRegressor(15, kernel, mean="linear")
+    gp.fit(np.column_stack([measured, pump])[:-1], measured[1:])
+    return fastgp.GPSSM.from_regressor(gp)
 
 
 def controller(model: fastgp.GPSSM) -> casadi.Function:
@@ -43,7 +47,7 @@ def controller(model: fastgp.GPSSM) -> casadi.Function:
     problem.set_initial(x, 0.7)
     problem.set_initial(u, 0.5)
     quiet = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
-    problem.solver("ipopt", {"expand": True, "error_on_fail": True, "ipopt.tol": 1e-5, **quiet})
+    problem.solver("ipopt", {"error_on_fail": True, "ipopt.tol": 1e-5, **quiet})
     return problem.to_function("mpc", [now], [u])
 
 

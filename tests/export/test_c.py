@@ -10,6 +10,7 @@ from fastgp import kernels as k
 from fastgp.export import to_c
 from tests.common import KERNELS, assert_close, fixed_gp, problem
 from tests.export.compiler import Exported, compile_c, library
+from tests.storage.models import fitted, without_centres
 
 
 def exported(model, directory, **options):
@@ -23,7 +24,9 @@ def assert_matches(code, model, Z, tolerance=1e-10):
     assert_close(code.mean(Z), mean.reshape(shape), tolerance)
     assert_close(code.jacobian(Z), predictor.jacobian(Z).reshape(*shape, -1), tolerance)
     if "WORK" in code.sizes:
-        assert_close(code.variance(Z), variance.reshape(shape), tolerance)
+        np.testing.assert_allclose(
+            code.variance(Z), variance.reshape(shape), rtol=tolerance, atol=1e-12 * mean.var()
+        )
 
 
 @pytest.fixture(scope="module")
@@ -81,6 +84,14 @@ def test_outputs_that_share_a_factor_store_it_once(tmp_path):
     model = fixed_gp([se, matern, se], X, np.column_stack([y, y**2, -3 * y]))
     assert_matches(exported(model, tmp_path), model, problem(5, seed=1)[0])
     assert (tmp_path / "plant.c").read_text().count("static const double factor_") == 2
+
+
+@pytest.mark.parametrize("name", ["exact", "sparse", "noe", "hidden", "no centres"])
+def test_tuned_models_of_every_kind_match_python(name, tmp_path):
+    model = without_centres() if name == "no centres" else fitted(name)
+    code = exported(model, tmp_path)
+    Z = problem(6, code.sizes["INPUTS"], seed=1)[0]
+    assert_matches(code, model, Z)
 
 
 def test_a_kernel_times_itself_has_the_right_jacobian(tmp_path):

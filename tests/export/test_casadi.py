@@ -7,6 +7,7 @@ import pytest
 from fastgp import kernels as k
 from fastgp.export import to_casadi
 from tests.common import KERNELS, assert_close, every_kernel, fixed_gp, problem
+from tests.storage.models import fitted, without_centres
 
 casadi = pytest.importorskip("casadi")
 
@@ -43,6 +44,12 @@ def test_many_outputs_work_with_sx_symbols():
     kernels = [KERNELS["nested"], KERNELS["matern-5/2"], KERNELS["nested"]]
     model = fixed_gp(kernels, X, np.column_stack([y, y**2, -y]), mean="constant")
     assert_matches(model, problem(3, seed=1)[0], casadi.SX)
+
+
+@pytest.mark.parametrize("name", ["sparse", "hidden", "no centres"])
+def test_sparse_and_dynamical_models_equal_their_predictors(name):
+    model = without_centres() if name == "no centres" else fitted(name)
+    assert_matches(model, problem(3, seed=1)[0], tolerance=1e-8)
 
 
 def test_a_large_offset_costs_no_accuracy():

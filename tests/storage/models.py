@@ -76,6 +76,13 @@ def _callables():
     return fastgp.GPSSM(1, sensor, mean=nominal, n_inducing=4).fit(u, sensor(x[:, 1:]))
 
 
+def without_centres():
+    """The kernel is 0 on all rows, so no row becomes an inducing point."""
+    model = fastgp.SparseGPRegressor(3, k.Polynomial(2, 1.0, 0.0), 0.1, optimize=None)
+    assert model.fit(np.zeros((4, 3)), np.arange(4.0)).inducing_points_.size == 0
+    return model
+
+
 _MAKERS = {
     "exact": _exact,
     "every_kernel": _every_kernel,

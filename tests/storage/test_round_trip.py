@@ -26,6 +26,7 @@ from tests.storage.models import (
     sensor,
     to_bytes,
     unpack,
+    without_centres,
 )
 
 COPIES = {
@@ -251,3 +252,8 @@ def test_a_model_outlives_joblibs_read_only_memory_map(name, tmp_path):
     joblib.dump(fitted(name), tmp_path / "model")
     twin = joblib.load(tmp_path / "model", mmap_mode="r")
     np.testing.assert_equal(results(twin), results(fitted(name)))
+
+
+def test_a_sparse_model_without_inducing_points_comes_back():
+    model = without_centres()
+    assert contents(reloaded(model)) == contents(model)

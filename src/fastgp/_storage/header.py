@@ -154,13 +154,12 @@ class Node:
         return values.astype(np.float64, copy=False)
 
     def array(self, *shape: int | None) -> Array:
-        """A finite array of this shape. None stands for any size but 0."""
+        """A finite array of this shape. None stands for any size."""
         values = self.any_array()
         if len(shape) != values.ndim or not all(
-            found > 0 if size is None else found == size
-            for size, found in zip(shape, values.shape, strict=True)
+            size in (None, found) for size, found in zip(shape, values.shape, strict=True)
         ):
-            wanted = str(shape).replace("None", "1 or more")
+            wanted = str(shape).replace("None", "any")
             self.fail(f"has shape {values.shape}, which is inconsistent: it must be {wanted}.")
         if not np.isfinite(values).all():
             self.fail("holds a NaN or an infinity.")

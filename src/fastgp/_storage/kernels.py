@@ -51,23 +51,23 @@ def read_kernel(node: Node, depth: int = 1) -> Kernel:
 
 
 def read_fitted_kernel(node: Node, n: int, d: int) -> Kernel:
-    """A kernel that is to be bound to n centres of d columns."""
+    """A kernel that suits n centres of d columns, and the budget."""
     kernel = read_kernel(node)
-    # Each factor of each term gets its own copy of the centres, padded.
-    node.charge(_count_factors(kernel) * (_BYTES_PER_FACTOR + 8 * d * (n + 64)))
     with node.checking():
-        for leaf in kernel._leaves():
-            leaf._columns(d)
+        node.charge(_bound_size(kernel, n, d))
     return kernel
 
 
-def _count_factors(kernel: Kernel) -> int:
-    """Over all terms of the kernel multiplied out."""
+def _bound_size(kernel: Kernel, n: int, d: int) -> int:
+    """In bytes. Each factor of each term gets a padded copy of the columns that it reads."""
     if isinstance(kernel, Sum):
-        return sum(map(_count_factors, kernel.parts))
+        return sum(_bound_size(part, n, d) for part in kernel.parts)
     if isinstance(kernel, Product):
-        return sum(_count_factors(p) * kernel._n_terms // p._n_terms for p in kernel.parts)
-    return _count_factors(kernel.kernel) if isinstance(kernel, Scaled) else 1
+        return sum(_bound_size(p, n, d) * (kernel._n_terms // p._n_terms) for p in kernel.parts)
+    if isinstance(kernel, Scaled):
+        return _bound_size(kernel.kernel, n, d)
+    assert isinstance(kernel, Leaf)
+    return _BYTES_PER_FACTOR + 8 * len(kernel._columns(d)) * (n + 64)
 
 
 def _to_json(value: Any) -> Json:

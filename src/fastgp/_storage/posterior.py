@@ -21,7 +21,7 @@ def write_posterior(writer: Writer, posterior: Posterior) -> Json:
     mean, function = posterior.mean, None
     if mean.function is not None:
         centers = posterior.expansions[0].centers
-        points = centers[:: 1 + len(centers) // _PROBES]
+        points = centers[:: 1 + len(centers) // _PROBES] if len(centers) else mean.origin[None]
         function = write_function(writer, "mean", mean.function, points, _evaluator(mean))
     return {
         "inputs": posterior.d,
@@ -151,7 +151,7 @@ def _write_factor(writer: Writer, name: str, factor: Triangular | None) -> Json:
 def _read_factor(node: Node, n: int) -> Triangular:
     """From its lower triangle, row after row."""
     lower = node.array(n * (n + 1) // 2)
-    least = lower[np.arange(1, n + 1).cumsum() - 1].min()
+    least = lower[np.arange(1, n + 1).cumsum() - 1].min(initial=1.0)
     if least < np.finfo(float).tiny:
         node.fail(f"has {least} on its diagonal, but a Cholesky factor's is positive.")
     node.charge(3 * lower.nbytes)

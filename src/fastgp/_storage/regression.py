@@ -7,6 +7,7 @@ from fastgp._storage.header import Json, Node, Writer, number
 from fastgp._storage.kernels import read_kernel, write_kernel
 from fastgp._tuning.search import Optimum, Tuning
 from fastgp._tuning.space import Noise
+from fastgp._typing import Array
 from fastgp._validation import frozen
 from fastgp.regression._conditioning import ExactFit
 from fastgp.regression._sparse import SparseFit
@@ -28,14 +29,14 @@ def write_fit(writer: Writer, fit: ExactFit | SparseFit) -> Json:
 
 
 def read_sparse_fit(node: Node, posterior: Posterior) -> SparseFit:
-    X = node["inputs"].array(None, posterior.d)
+    X = _read_inputs(node["inputs"], posterior.d)
     if any(e.correction is None or len(e.outputs) > 1 for e in posterior.expansions):
         node.fail("is that of a sparse GP, which has an expansion and a correction per output.")
     return SparseFit(posterior=posterior, X=X, **_read_shared(node, len(X), posterior.n_outputs))
 
 
 def read_exact_fit(node: Node, posterior: Posterior) -> ExactFit:
-    X = node["inputs"].array(None, posterior.d)
+    X = _read_inputs(node["inputs"], posterior.d)
     fit = ExactFit(posterior=posterior, **_read_shared(node, len(X), posterior.n_outputs))
     for e in posterior.expansions:
         if e.correction is not None or not np.array_equal(e.centers, X):
@@ -43,6 +44,13 @@ def read_exact_fit(node: Node, posterior: Posterior) -> ExactFit:
         if not all(np.array_equal(fit.noise[o], fit.noise[e.outputs[0]]) for o in e.outputs):
             node["noise_variance"].fail("differs between outputs that share a factor.")
     return fit
+
+
+def _read_inputs(node: Node, d: int) -> Array:
+    X = node.array(None, d)
+    if len(X) == 0:
+        node.fail("has no rows.")
+    return X
 
 
 def _read_shared(node: Node, n: int, q: int) -> dict[str, Json]:

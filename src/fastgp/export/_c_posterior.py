@@ -16,7 +16,7 @@ class ExpansionCode:
         self._expansion, self._index, self._mean_only = expansion, index, mean_only
         self._n = len(expansion.centers)
         self._terms = products_of(expansion)
-        self._curved = [term for term in self._terms if term.curved]
+        self._curved = [term for term in self._terms if term.curved and self._n]
         self._profiles = _distinct(self._curved if mean_only else self._terms)
 
     def definitions(self) -> Iterator[str]:
@@ -26,7 +26,8 @@ class ExpansionCode:
             return
         yield comment(f"---- The kernel and data of outputs {list(expansion.outputs)} ----")
         yield from map(self._columns, self._profiles)
-        yield table(f"centers_{e}", expansion.centers)
+        if self._n:  # A sparse model may have none, and C has no empty arrays.
+            yield table(f"centers_{e}", expansion.centers)
         if self._curved:
             yield table(f"weights_{e}", expansion.weights)
             yield "/* The terms of k(z, c) that are not affine in z. */\n" + self._kernel(
@@ -36,7 +37,7 @@ class ExpansionCode:
         if not self._mean_only:
             yield "/* k(z, c) */\n" + self._kernel(f"kernel_{e}", self._terms)
             for name in ("factor", "correction"):
-                if (factor := getattr(expansion, name)) is not None:
+                if self._n and (factor := getattr(expansion, name)) is not None:
                     yield table(f"{name}_{e}", factor.dense()[np.tri(self._n, dtype=bool)])
 
     def mean(self) -> list[str]:
@@ -55,9 +56,13 @@ class ExpansionCode:
 
     def variance(self) -> list[str]:
         e, (first, *others) = self._index, self._expansion.outputs
-        lines = self._over_centers([f"work[j] = kernel_{e}(z, centers_{e}[j]);"])
-        lines += [f"sum[{first}] = kernel_{e}(z, z) - solve_in_place(factor_{e}, {self._n}, work);"]
-        if self._expansion.correction is not None:
+        lines = [f"sum[{first}] = kernel_{e}(z, z);"]
+        if self._n:
+            lines += self._over_centers([f"work[j] = kernel_{e}(z, centers_{e}[j]);"])
+            lines += [f"sum[{first}] -= solve_in_place(factor_{e}, {self._n}, work);"]
+        else:
+            lines += ["(void)work;"]
+        if self._n and self._expansion.correction is not None:
             lines += [f"sum[{first}] += solve_in_place(correction_{e}, {self._n}, work);"]
         return lines + [f"sum[{o}] = sum[{first}];" for o in others]
 
@@ -181,5 +186,6 @@ def posterior_code(posterior: Posterior, name: str, mean_only: bool) -> Code:
     }
     if mean_only:
         return Code(sizes, [], definitions, [mean, jacobian])
-    sizes["WORK"] = (max(len(e.centers) for e in posterior.expansions), "numbers of scratch memory")
+    most = max(1, *(len(expansion.centers) for expansion in posterior.expansions))
+    sizes["WORK"] = (most, "numbers of scratch memory")
     return Code(sizes, [], definitions, [mean, jacobian, variance])

@@ -54,7 +54,7 @@ def to_casadi(model: Any) -> CasadiModel:
     for expansion in posterior.expansions:
         curved, variance = _expansion(casadi, expansion, z)
         for output, weights in zip(expansion.outputs, expansion.weights, strict=True):
-            means[output] += casadi.dot(casadi.DM(weights), curved)
+            means[output] += casadi.dot(casadi.DM(weights), curved) if len(weights) else 0
             variances[output] = variance
     return CasadiModel(
         casadi.Function("gp_mean", [z], [casadi.vcat(means)], ["z"], ["mean"]),
@@ -73,6 +73,8 @@ def _expansion(casadi: Any, expansion: Expansion, z: Any) -> tuple[Any, Any]:
         products = [math.prod(map(values.__getitem__, t.profiles)) * t.coefficient for t in terms]
         return sum(products, casadi.MX.zeros(rows))
 
+    if len(centers) == 0:
+        return casadi.MX.zeros(0), total(terms, diagonal, 1)
     whitened = _solve(casadi, expansion.factor, total(terms, across, len(centers)))
     variance = total(terms, diagonal, 1) - casadi.sumsqr(whitened)
     if expansion.correction is not None:
