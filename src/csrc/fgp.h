@@ -106,6 +106,49 @@ static inline fgp_int fgp_variance_work(fgp_int n, fgp_int m)
     return m == 1 ? 2 * fgp_round_up(n, FGP_BLOCK) : fgp_strip_work(n) + FGP_PANEL * FGP_SPAN;
 }
 
+/* ---- Function draws and Gaussian inputs ----------------------------------------------------- */
+
+/* For each draw, the sum over n waves of amplitude p_1 ... p_(n_forms - 1) sin(pi p_n_forms).
+ * Each p is an affine form: a constant, and then a slope for each of z[dims] - origin. */
+typedef struct {
+    fgp_int n, n_dims, n_forms;
+    const fgp_int *dims;
+    const double *origin;      /* (n_dims) */
+    const double *packed;      /* (draws, blocks, 1 + n_forms (1 + n_dims), FGP_BLOCK) */
+} fgp_waves;
+
+/* The point z + F e, e ~ N(0, I) of length r. Only its first `size` columns are uncertain. */
+typedef struct {
+    const double *z;
+    fgp_int size, r;
+    const double *root;        /* (r, size) the transpose of F */
+} fgp_gaussian;
+
+/* An expansion whose curved terms are all squared exponentials, laid out for its moments. Below,
+ * n is padded to blocks, the variance is k(z, z) - k'B k, and A (n, size) is the slope of the
+ * affine terms of k in the uncertain columns. */
+typedef struct {
+    fgp_int count;
+    const double *coefficients;  /* (count) */
+    const double *rates;         /* (count, d) inverse lengthscales; 0 for a column not read */
+    const double *centers;       /* (d, n) */
+    const double *inverse;       /* (n, n) B */
+    const double *solved_slopes; /* (size, n) A'B */
+    const double *curvature;     /* (size, size) half the Hessian of k(z, z), less A'B A */
+} fgp_bumps;
+
+/* Doubles of scratch memory that the moments take for one term with n centres. */
+static inline fgp_int fgp_bump_size(fgp_int n, fgp_int r)
+{
+    return (2 * r + 2) * fgp_round_up(n, FGP_BLOCK) + fgp_round_up(2 * r * r + 1, FGP_BLOCK);
+}
+
+/* The same for `count` terms, q outputs and at most n centres, beside the basis's own. */
+static inline fgp_int fgp_moments_work(fgp_int n, fgp_int r, fgp_int count, fgp_int q)
+{
+    return fgp_round_up(q * r, FGP_BLOCK) + (count + 2) * fgp_bump_size(n, r) + fgp_strip_work(n);
+}
+
 /* ---- The loops of one instruction set; each is described where it is defined, in loops/ ------ */
 
 typedef struct {
@@ -137,6 +180,11 @@ typedef struct {
     int (*hessian)(const fgp_model *model, const double *z, fgp_int m, double *out, double *work);
     void (*variance)(const fgp_model *model, const double *z, fgp_int m, double *out,
                      double *gradient, double *work);
+
+    void (*waves)(const fgp_waves *waves, fgp_int draw, const double *z, fgp_int m, fgp_int d,
+                  double *out, fgp_int ld, double *work);
+    void (*moments)(const fgp_model *model, const fgp_bumps *bumps, const fgp_gaussian *point,
+                    double *mean, double *slope, double *covariance, double *work);
 } fgp_loops;
 
 /* The index-th instruction set that this CPU and system can run, fastest first; then NULL. */

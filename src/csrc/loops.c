@@ -16,6 +16,8 @@
 #include "loops/solve.h"
 #include "loops/cholesky.h"
 #include "loops/model.h"
+#include "loops/moments.h"
+#include "loops/waves.h"
 
 /* Applies one vector function to n numbers, n a multiple of FGP_BLOCK. 0 if it is unknown. */
 static int elementary(const char *name, const double *x, fgp_int n, double *out)
@@ -51,4 +53,6 @@ const fgp_loops TABLE(FGP_ISA) = {
     .jacobian = model_jacobian,
     .hessian = model_hessian,
     .variance = model_variance,
+    .waves = add_waves,
+    .moments = model_moments,
 };

@@ -61,6 +61,29 @@ cdef extern from "fgp.h" nogil:
         fgp_callback callback
         void *context
 
+    ctypedef struct fgp_waves:
+        fgp_int n
+        fgp_int n_dims
+        fgp_int n_forms
+        const fgp_int *dims
+        const double *origin
+        const double *packed
+
+    ctypedef struct fgp_gaussian:
+        const double *z
+        fgp_int size
+        fgp_int r
+        const double *root
+
+    ctypedef struct fgp_bumps:
+        fgp_int count
+        const double *coefficients
+        const double *rates
+        const double *centers
+        const double *inverse
+        const double *solved_slopes
+        const double *curvature
+
     ctypedef struct fgp_loops:
         const char *name
         int elementary(const char *name, const double *x, fgp_int n, double *out) nogil
@@ -95,11 +118,17 @@ cdef extern from "fgp.h" nogil:
         void variance(const fgp_model *model, const double *z, fgp_int m, double *out,
                       double *gradient, double *work) nogil
 
+        void waves(const fgp_waves *waves, fgp_int draw, const double *z, fgp_int m, fgp_int d,
+                   double *out, fgp_int ld, double *work) nogil
+        void moments(const fgp_model *model, const fgp_bumps *bumps, const fgp_gaussian *point,
+                     double *mean, double *slope, double *covariance, double *work) nogil
+
     const fgp_loops *fgp_supported(int index)
     fgp_int fgp_round_up(fgp_int n, fgp_int step)
     fgp_int fgp_basis_work(fgp_int n_factors, fgp_int n_dims)
     fgp_int fgp_strip_work(fgp_int n)
     fgp_int fgp_variance_work(fgp_int n, fgp_int m)
+    fgp_int fgp_moments_work(fgp_int n, fgp_int r, fgp_int count, fgp_int q)
     fgp_int fgp_entry_at(fgp_int i, fgp_int j)
     fgp_int fgp_reciprocal_at(fgp_int i)
     fgp_int fgp_packed_size(fgp_int n)

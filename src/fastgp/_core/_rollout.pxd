@@ -12,7 +12,6 @@ cdef class Rollout:
     cdef double *latest  # (rows, q)
     cdef double *covariance  # (rows, size, size) of the registers, or NULL
     cdef double *work
-    cdef readonly double seconds  # roughly, for one step of one row
     cdef readonly fgp_int failed_row, failed_step
 
     cdef int evaluate(self, fgp_int first, fgp_int count) except -1 nogil

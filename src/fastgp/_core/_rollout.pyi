@@ -2,7 +2,6 @@ from fastgp._core._predictor import Predictor
 from fastgp._typing import Array
 
 class Rollout:
-    seconds: float
     failed_row: int
     failed_step: int
     def __init__(self, predictor: Predictor, n_in: int, registers: Array) -> None: ...

@@ -8,7 +8,7 @@ from libc.string cimport memset
 from fastgp._core._arrays cimport allocate, new_doubles
 from fastgp._core._c cimport FGP_STRIP, fgp_int
 from fastgp._core._loops cimport loops
-from fastgp._core._predictor cimport MEAN, Predictor
+from fastgp._core._predictor cimport Predictor
 
 cnp.import_array()
 
@@ -90,7 +90,6 @@ cdef class Rollout:
             read(&given, row, 0, self.size, self.z + row * self.d)
         # A Python mean function costs by the call, not by the point.
         self.together = max(1, self.n_rows) if predictor.model.callback else FGP_STRIP
-        self.seconds = 2e-8 + predictor.seconds[MEAN]
 
     cdef int evaluate(self, fgp_int first, fgp_int count) except -1 nogil:
         """Set `latest` from `z` for at most `together` rows, and advance their covariances."""

@@ -23,10 +23,12 @@ cython_args = [
 modules = [
   '_basis',
   '_blas',
+  '_draws',
   '_exact',
   '_loops',
   '_pointer',
   '_predictor',
+  '_propagation',
   '_rollout',
   '_shooting',
   '_stepper',

@@ -27,9 +27,11 @@ def explain(error: Exception, rollout: Rollout, place: Callable[[int], str]) -> 
 
 
 def check_observed(values: np.ndarray, place: Callable[[int, int], str]) -> None:
-    """Refuse outputs (rows, steps, outputs) that are not finite. `place` takes a row and a step."""
+    """Refuse outputs (..., steps, outputs) that are not finite. `place` takes a row and a step."""
     if not np.isfinite(values).all():
-        step, row = np.argwhere(~np.isfinite(values).all(axis=-1).T)[0]
+        step, row = np.argwhere(~np.isfinite(values).all(axis=-1).reshape(-1, values.shape[-2]).T)[
+            0
+        ]
         raise FloatingPointError(
             f"The simulation diverged at {place(row, step)}: the observation of the state is not "
             "finite. Make it defined for every state that the model can reach."

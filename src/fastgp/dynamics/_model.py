@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,7 +14,9 @@ from fastgp._estimator import Estimator
 from fastgp._progress import Progress
 from fastgp._typing import Array, Seed
 from fastgp._validation import as_count, check_choice
-from fastgp.dynamics._simulation import METHODS, Job, new_seed, run_job
+from fastgp.dynamics._job import METHODS, Job, new_seed
+from fastgp.dynamics._prediction import predict_ahead
+from fastgp.dynamics._simulation import run_job
 from fastgp.dynamics._start import count_runs, read_inputs, read_start
 from fastgp.dynamics._stepping import start_stepper
 from fastgp.dynamics._system import System
@@ -23,7 +25,7 @@ from fastgp.dynamics._trajectory import Trajectory
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-_DOUBLES_AT_A_TIME = 2**18
+_DOUBLES_AT_A_TIME = 2**16
 
 
 class DynamicalModel(Estimator):
@@ -117,7 +119,8 @@ class DynamicalModel(Estimator):
         runs, draws, seed = range(count_runs(batches)), range(1), None
         if method == "sample":
             draws, seed = range(as_count(n_samples, "n_samples")), new_seed(random_state)
-        job = Job(system, inputs, start, runs, method, include_noise, draws, seed, bool(batches))
+        noisy = bool(include_noise)
+        job = Job(system, inputs, start, runs, method, noisy, draws, seed, bool(batches))
         with Progress(progress, "simulate", len(draws) * len(runs) * inputs.shape[1]) as bar:
             states, outputs, std = run_job(job, executor, bar)
 
@@ -132,6 +135,43 @@ class DynamicalModel(Estimator):
             return Trajectory(shaped(mean), shaped(std), shaped(samples), states)
         std = None if std is None else shaped(std[0])
         return Trajectory(shaped(outputs[0]), std, None, states[0] if batches else states[0, 0])
+
+    def predict(
+        self,
+        u: Any,
+        y: Any,
+        horizon: int = 1,
+        return_std: bool = False,
+        include_noise: bool = False,
+        *,
+        progress: bool = True,
+    ) -> Any:
+        """Predict each row t of a record from u and the outputs measured up to row t - horizon.
+
+        Rows with too short a past are predicted from the earliest past that the model can use.
+        That past itself is returned as it is. Hidden states are followed by an extended Kalman
+        filter, which starts from the states of the training record.
+
+        Parameters
+        ----------
+        u, y : array_like
+            A record or lists of records, as in ``fit``.
+        horizon : int
+            How many steps ahead.
+        return_std : bool
+            Whether to return the standard deviation of the method "linear" too.
+        include_noise : bool
+            Whether it is that of a measurement.
+        progress : bool
+            As in `simulate`.
+
+        Returns
+        -------
+        mean : ndarray shaped like y, or a list of them
+        std : the same, if asked for
+        """
+        method, steps = "linear" if return_std else "mean", as_count(horizon, "horizon")
+        return predict_ahead(self._fitted, u, y, steps, method, bool(include_noise), progress)
 
     def stepper(
         self,

@@ -6,33 +6,27 @@ it see Ctrl-C. The cuts depend on the job alone, and so do the results.
 
 from __future__ import annotations
 
-import dataclasses
 import math
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from fastgp._core._rollout import Rollout
 from fastgp._parallel import each, each_on
 from fastgp._progress import Progress
-from fastgp._typing import Array, Seed
-from fastgp._validation import as_generator
+from fastgp._typing import Array
 from fastgp.dynamics._divergence import check_observed, explain
-from fastgp.dynamics._outputs import observation_of
-from fastgp.dynamics._start import Start
-from fastgp.dynamics._system import System
-
-METHODS = ("mean",)
+from fastgp.dynamics._job import MEASUREMENT_NOISE, PROCESS_NOISE, Job
+from fastgp.dynamics._outputs import observation_of, output_moments
 
 _SECONDS_AT_A_TIME = 0.02
 _SHORTEST_PIECE = 1e-3  # seconds
 _SECONDS_A_CALLBACK = 3e-5
 _DOUBLES_AT_A_TIME = 2**16
+_PIECES = 16  # of a large job, unless they would pass a limit on size
 _MOST_ROWS = 4096  # that one rollout holds
 _MOST_SUBMISSIONS = 32  # to an executor; each carries a copy of the model
 _STRIP = 24  # rows whose variances the C loops solve together
@@ -44,68 +38,6 @@ class Results(NamedTuple):
     states: Array
     outputs: Array
     std: Array | None
-
-
-@dataclass(frozen=True, eq=False)
-class Job:
-    """Some runs of a system, each under some draws of its function."""
-
-    system: System
-    u: Array  # (runs or 1, T, inputs)
-    start: Start
-    runs: range
-    method: str
-    include_noise: bool = False
-    draws: range = range(1)
-    seed: int | None = None
-    batched: bool = False
-    first_row: int | None = None  # if not None, run r is a record's rows from first_row + r on
-
-    @property
-    def has_covariance(self) -> bool:
-        return self.method in ("linear", "moments")
-
-    @property
-    def calls_python(self) -> bool:
-        return self.system.posterior.mean.function is not None or callable(self.system.observation)
-
-    def new_rollout(self) -> Rollout:
-        system, size = self.system, self.start.registers.shape[1]
-        registers = np.broadcast_to(self.start.registers, (len(self.draws), len(self.runs), size))
-        return Rollout(system.posterior.predictor, self.n_in, registers)
-
-    @property
-    def n_in(self) -> int:
-        return self.system.n_in if self.system.n_inputs else 0
-
-    def part(self, draws: range, runs: range) -> Job:
-        """The job for some of the draws and runs of a whole one."""
-
-        def cut(array: Array) -> Array:
-            return array if len(array) == 1 else array[runs.start : runs.stop]
-
-        known, registers, covariance, earlier = self.start
-        covariance = None if covariance is None else cut(covariance)
-        start = Start(cut(known), cut(registers), covariance, cut(earlier))
-        return dataclasses.replace(self, u=cut(self.u), start=start, runs=runs, draws=draws)
-
-    def place(self, row: int, step: int) -> str:
-        """Words for a step in one row of the rollout, or in all of them (-1)."""
-        draw, run = divmod(max(row, 0), len(self.runs))
-        if self.first_row is not None:
-            origin = f" of the run from row {self.first_row + self.runs[run]}" if row >= 0 else ""
-            return f"step {step}{origin}"
-        words = [f"step {step}"]
-        if row >= 0 and self.method == "sample":
-            words.append(f"sample {self.draws[draw]}")
-        if row >= 0 and self.batched:
-            words.append(f"run {self.runs[run]}")
-        return " of ".join(words)
-
-
-def new_seed(random_state: Seed) -> int:
-    """The root of all of a job's random streams."""
-    return int.from_bytes(as_generator(random_state).bytes(16))
 
 
 def run_job(job: Job, executor: Executor | None, progress: Progress) -> Results:
@@ -143,14 +75,10 @@ def _allocate(job: Job) -> Results:
 
     system = job.system
     states = new(system.q)
-    differ = system.observation is not None or _measures(job)
+    noisy = job.method == "sample" and job.include_noise and system.noise_variance.any()
+    differ = system.observation is not None or noisy
     outputs = new(system.n_outputs) if differ else states
     return Results(states, outputs, new(system.n_outputs) if job.has_covariance else None)
-
-
-def _measures(job: Job) -> bool:
-    """Whether measurement noise is drawn."""
-    return job.method == "sample" and job.include_noise and bool(job.system.noise_variance.any())
 
 
 def _cut(job: Job) -> list[Job]:
@@ -159,9 +87,10 @@ def _cut(job: Job) -> list[Job]:
         return []
     if n_draws * n_runs == 1:
         return [job]
-    wanted = 4 if job.calls_python else 16  # pieces; each calls Python anew at every step
-    block = min(math.ceil(n_draws / wanted), 2 * _STRIP)
-    seconds = block * _seconds_a_step(job)
+    # A block of draws shares its random streams, so its size depends on nothing but their number.
+    block = min(max(math.ceil(n_draws / _PIECES), min(n_draws // 2, 8)), 2 * _STRIP)
+    wanted = 4 if job.calls_python else _PIECES  # Each piece calls Python anew at every step.
+    seconds = block * job.seconds_a_step
     count = min(wanted * block / n_draws, n_runs * steps * seconds / _SHORTEST_PIECE)
     size = math.ceil(n_runs / max(count, 1))
     if n_runs >= 2 * _STRIP:
@@ -172,18 +101,6 @@ def _cut(job: Job) -> list[Job]:
         for draw in range(0, n_draws, block)
         for run in range(0, n_runs, size)
     ]
-
-
-def _seconds_a_step(job: Job) -> float:
-    """Roughly, for one row."""
-    posterior = job.system.posterior
-    seconds = 2e-8 + sum(expansion.basis.seconds_per_row for expansion in posterior.expansions)
-    squares = sum(len(expansion.centers) ** 2 for expansion in posterior.expansions)
-    if job.method == "linear":
-        return 5 * seconds + 2e-10 * squares
-    if job.method == "moments":
-        return 20 * seconds + 1e-9 * squares * (1 + len(posterior.expansions))
-    return seconds + 2e-7 * posterior.n_outputs * (job.method == "sample")
 
 
 def _fill_all(pieces: Sequence[Job], shares: Sequence[Results], progress: Progress) -> None:
@@ -216,11 +133,13 @@ class _Piece:
         self.job, self.results = job, results
         self.rows = len(job.draws), len(job.runs)
         self.rollout = job.new_rollout()
+        noisy = job.method == "sample" and job.include_noise
+        self.streams = {key: job.stream(key) for key in (PROCESS_NOISE, MEASUREMENT_NOISE) if noisy}
 
     def fill(self, proceed: Callable[[int], bool]) -> None:
         """`proceed` hears of the steps taken, and says whether to go on."""
         job, q, n_rows = self.job, self.job.system.q, math.prod(self.rows)
-        seconds = n_rows * _seconds_a_step(job) + _SECONDS_A_CALLBACK * job.calls_python
+        seconds = n_rows * job.seconds_a_step + _SECONDS_A_CALLBACK * job.calls_python
         columns = n_rows * max(q * q, job.system.n_inputs, job.system.n_outputs)
         length = max(1, int(min(_SECONDS_AT_A_TIME / seconds, _DOUBLES_AT_A_TIME / columns)))
         k, end = job.start.known.shape[1], job.u.shape[1]
@@ -232,18 +151,36 @@ class _Piece:
                     return
 
     def _copy_known(self, rows: slice) -> Array | None:
-        self.results.states[:, :, rows] = self.job.start.known[:, rows]
-        return None
+        """Set the states of rows that the start gives, and return their covariances."""
+        job, q, states = self.job, self.job.system.q, self.results.states[:, :, rows]
+        if job.start.covariance is None:
+            states[...] = job.start.known[:, rows]
+            covariance = np.zeros((q, q))
+        else:
+            states[...] = job.registers()[:, :, None, -q:]
+            covariance = job.start.covariance[:, None, -q:, -q:]
+        return np.broadcast_to(covariance, (*states.shape, q)) if job.has_covariance else None
 
     def _step(self, rows: slice) -> Array | None:
-        job = self.job
+        """The same for rows that must be computed."""
+        job, q, states = self.job, self.job.system.q, self.results.states[:, :, rows]
+        covariances = np.empty((*states.shape[:3], q * q)) if job.has_covariance else None
+        disturbances = self._noise(PROCESS_NOISE, job.system.process_variance, rows)
         try:
-            self.rollout.run(self._inputs(rows), self.results.states[:, :, rows])
+            self.rollout.run(self._inputs(rows), states, covariances, disturbances)
         except Exception as error:
             step = rows.start + self.rollout.failed_step
             explain(error, self.rollout, partial(job.place, step=step))
             raise
-        return None
+        return None if covariances is None else covariances.reshape(*states.shape, q)
+
+    def _noise(self, purpose: int, variance: Array, rows: slice) -> Array | None:
+        """The next rows of a stream. Time is its slowest axis, so the cuts do not show."""
+        if purpose not in self.streams or not variance.any():
+            return None
+        shape = rows.stop - rows.start, self.rows[0], len(variance)
+        noise = self.streams[purpose].standard_normal(shape) * np.sqrt(variance)
+        return np.broadcast_to(noise.swapaxes(0, 1)[:, None], (*self.rows, shape[0], shape[2]))
 
     def _inputs(self, rows: slice) -> Array | None:
         """The rows of u that the given rows of the result read."""
@@ -258,12 +195,17 @@ class _Piece:
         return np.broadcast_to(u, (*self.rows, *u.shape[1:]))
 
     def _observe(self, rows: slice, covariances: Array | None) -> None:
+        """Set the outputs and their standard deviations from the states."""
         job, system = self.job, self.job.system
-        if system.observation is None:
-            return
-        outputs = self.results.outputs[:, :, rows]
-        outputs[...] = observation_of(system)(self.results.states[:, :, rows])
-        check_observed(
-            outputs.reshape(-1, *outputs.shape[2:]),
-            lambda row, step: job.place(row, rows.start + step),
-        )
+        states, outputs = self.results.states[:, :, rows], self.results.outputs[:, :, rows]
+        found = [outputs]
+        if covariances is not None and self.results.std is not None:
+            outputs[...], variance = output_moments(system, states, covariances, job.method)
+            variance = np.maximum(variance, 0) + system.noise_variance * job.include_noise
+            found.append(np.sqrt(variance, out=self.results.std[:, :, rows]))
+        elif system.observation is not None:
+            outputs[...] = observation_of(system)(states)
+        if (noise := self._noise(MEASUREMENT_NOISE, system.noise_variance, rows)) is not None:
+            np.add(states if system.observation is None else outputs, noise, out=outputs)
+        for values in found if system.observation is not None else ():
+            check_observed(values, lambda row, step: job.place(row, rows.start + step))

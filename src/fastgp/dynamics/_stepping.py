@@ -11,8 +11,8 @@ from fastgp._core._stepper import Stepper
 from fastgp._typing import Array, Seed
 from fastgp._validation import check_choice
 from fastgp.dynamics._divergence import check_observed, explain
+from fastgp.dynamics._job import Job, new_seed
 from fastgp.dynamics._outputs import observation_of
-from fastgp.dynamics._simulation import Job, new_seed
 from fastgp.dynamics._start import as_signal, read_measured, read_start
 from fastgp.dynamics._system import System
 
@@ -27,7 +27,7 @@ class Host:
 
     def observe(self, state: Array, row: int) -> Array:
         output = np.array(self._observation(state))
-        check_observed(output[None, None], lambda *_: f"step {row}")
+        check_observed(output[None], lambda *_: f"step {row}")
         return output
 
     def explain(self, error: Exception, rollout: Rollout, row: int) -> None:

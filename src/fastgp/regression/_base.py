@@ -13,6 +13,7 @@ from fastgp._core._predictor import Predictor
 from fastgp._errors import not_fitted, warn
 from fastgp._estimator import Estimator
 from fastgp._frozen import Frozen
+from fastgp._function_draws import FunctionDraws, draw_functions
 from fastgp._mean import fit_mean
 from fastgp._parallel import each_on
 from fastgp._posterior import Posterior, no_data
@@ -156,6 +157,30 @@ class Regressor(Estimator):
         count, rng = as_count(n_samples, "n_samples"), as_generator(random_state)
         points = as_points(Z, "Z") if self._fit is None else self._as_points(Z, "Z")
         return joint_draws(self._distribution(points.shape[1], prior), points, count, rng)
+
+    def sample_functions(
+        self, n: int = 1, random_state: Seed = None, *, prior: bool = False
+    ) -> FunctionDraws:
+        """Draw n functions that can be called anywhere, any number of times.
+
+        Each is a sum of random features, moved to agree with the data. Over the draws, mean and
+        covariance are those of the posterior; the distribution is close to Gaussian.
+
+        Parameters
+        ----------
+        n : int
+        random_state : int, Generator or None
+        prior : bool
+            Whether to draw from the fitted kernel and mean function, before the data.
+
+        Returns
+        -------
+        FunctionDraws
+            ``draws(Z)`` has the shape (n, m[, outputs]), and ``draws[i]`` is one function.
+        """
+        posterior = self._fitted.posterior.prior() if prior else self._fitted.posterior
+        draws = draw_functions(posterior, as_count(n, "n"), as_generator(random_state))
+        return FunctionDraws(draws, posterior.d, posterior.flat, posterior.feature_names)
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """R^2 of the posterior mean, averaged over the outputs."""

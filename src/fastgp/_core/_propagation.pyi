@@ -1,0 +1,30 @@
+from collections.abc import Callable, Sequence
+
+from fastgp._core._predictor import Predictor
+from fastgp._core._rollout import Rollout
+from fastgp._typing import Array
+
+class LinearRollout(Rollout):
+    def __init__(
+        self, predictor: Predictor, n_in: int, registers: Array, covariances: Array, process: Array
+    ) -> None: ...
+    def filter(
+        self,
+        u: Array,
+        y: Array,
+        noise: Array,
+        observation: Array | Callable[[Array], tuple[Array, Array]],
+    ) -> tuple[Array, Array]: ...
+
+class SigmaRollout(LinearRollout): ...
+
+class MomentRollout(SigmaRollout):
+    def __init__(
+        self,
+        predictor: Predictor,
+        n_in: int,
+        registers: Array,
+        covariances: Array,
+        process: Array,
+        bumps: Sequence[Sequence[Array]],
+    ) -> None: ...
