@@ -61,9 +61,14 @@ def central_differences(function, x, step=1e-5):
     return np.stack(slopes, axis=-1) / (2 * step)
 
 
+def data_folder():
+    """Where the public data are, if anywhere."""
+    return Path(os.environ.get("FASTGP_DATA", "../shared/data"))
+
+
 def data_file(name):
     """A file of the public data; the test is skipped without it."""
-    path = Path(os.environ.get("FASTGP_DATA", "../shared/data"), name)
+    path = data_folder() / name
     if not path.exists():
         pytest.skip(f"{path} is missing; set FASTGP_DATA to the folder of public data")
     return path

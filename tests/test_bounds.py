@@ -154,7 +154,8 @@ def test_the_guarantees_hold_functions_of_known_norm_over_1000_noise_draws(size)
     f = rkhs.Function(KERNEL, rng.uniform(size=20), rng.standard_normal(20))
     f = f * (size / f.norm())
     noisy = f(X)[:, None] + 0.1 * rng.standard_normal((len(X), 1000))
-    errors = abs(fixed_gp(KERNEL, X, noisy, 0.01).predict(Z) - f(Z)[:, None])
+    smoother = fixed_gp(KERNEL, X, np.eye(len(X)), 0.01).predict(Z)  # The mean is linear in y.
+    errors = abs(smoother @ noisy - f(Z)[:, None])
 
     def coverage(band):  # A band's width does not depend on y.
         return (errors <= (band.upper - band.center)[:, None]).all(axis=0).mean()

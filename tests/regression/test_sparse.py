@@ -136,6 +136,13 @@ def test_the_defaults_learn_the_function_and_its_noise(monkeypatch):
     assert isinstance(gp.predictor(), Predictor)
 
 
+def test_few_points_for_nearly_clean_data_do_not_end_in_calling_everything_noise():
+    X = np.random.default_rng(0).uniform(0, 100, (1500, 1))
+    slow = np.sin(X[:, 0] / 9)
+    gp = SparseGPRegressor(20).fit(X, slow + np.sin(X[:, 0]))
+    assert rms(gp.predict(X) - slow) < 0.2
+
+
 def test_restarts_on_an_executor_equal_local_ones():
     gp = SparseGPRegressor(10, k.SquaredExponential(), restarts=3)
     local = gp.fit(X, y).tuning_
@@ -152,9 +159,10 @@ def test_fixed_hyperparameters_and_limits_are_honoured():
     assert gp.tuning_.at_limit == ("lengthscale",)
 
 
-def test_a_fixed_noise_that_the_points_cannot_reach_is_a_doubt():
+@pytest.mark.parametrize("noise", [0, 1e-4])
+def test_a_fixed_noise_that_the_points_cannot_reach_is_a_doubt(noise):
     with pytest.warns(FastGPWarning, match="raise n_inducing"):
-        SparseGPRegressor(8, noise_variance=1e-4).fit(X, y)
+        SparseGPRegressor(8, noise_variance=noise).fit(X, y)
 
 
 def test_memory_beside_the_data_does_not_grow_with_rows_times_points():

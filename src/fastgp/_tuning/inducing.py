@@ -172,15 +172,17 @@ class SparseSearch:
         best, best_value = x, -math.inf
         for stretch in (1, 2, 4, 8):
             at = (x + math.log(stretch) * lengths).clip(*space.bounds.T)
-            for _ in range(3 if self.noise is None else 1):
+            for _ in range(3):
                 values, noise = space.unpack(at)
                 bound = objective.bound(values, noise if few.noise is None else few.noise, points)
                 if bound is None:
                     break
                 if bound.value > best_value:
                     best, best_value = at, bound.value
-                left = np.mean(bound.error**2) + 2 * np.mean(noise) * bound.gap / len(few.X)
-                at = np.append(at[:-1], at[-1] + math.log(max(left / np.mean(noise), 1)))
+                if self.noise is not None:
+                    break
+                excess = np.mean(bound.error**2 / noise) + 2 * bound.gap / len(few.X)
+                at = np.append(at[:-1], at[-1] + math.log(max(excess, 1)))
                 at = at.clip(*space.bounds.T)
         return best
 

@@ -187,4 +187,4 @@ class SparseObjective:
         return bound.value, np.append(gradient, by_level * level), slopes.points
 
     def _jitter(self, basis: Basis) -> float:
-        return LEAST_JITTER * float(basis.diagonal(self._X).mean())
+        return LEAST_JITTER * (float(basis.diagonal(self._X).mean()) or 1.0)
