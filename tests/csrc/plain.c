@@ -33,7 +33,6 @@ void free_all(void)
     while (n_blocks) free(blocks[--n_blocks]);
 }
 
-enum { VARIANCE = 0, SHAPE = 1, SCALES = 2, PERIODS = 5, SHORT_SCALES = 8, SECOND_VARIANCE = 11 };
 const double test_values[N_VALUES] = {1.3, 0.7, 0.9, 1.7, 0.6, 1.3, 2.1, 2.9, 0.02, 1.1, 0.8, 0.4};
 
 typedef struct {
@@ -121,7 +120,7 @@ static double plain_leaf(leaf k, const double *values, const double *z, const do
     int periodic = is(k, "periodic");
     for (int i = 0; i < D; i++) {
         double gap = z[i] - c[i], scale = values[k.scales + i];
-        if (periodic) gap = sin(3.141592653589793 * gap / values[PERIODS + i]);
+        if (periodic) gap = sin(PI * gap / values[PERIODS + i]);
         r2 += gap * gap / (scale * scale);
         inner += scale * z[i] * c[i];
     }

@@ -4,6 +4,8 @@
 
 #include "fgp.h"
 
+#define PI 3.141592653589793
+
 enum { D = 3, N_VALUES = 12, N_KERNELS = 11 };
 
 /* Zeroed memory of exactly this size, so that a sanitizer sees any overrun. */
@@ -12,7 +14,8 @@ double *zeros(fgp_int count);
 double *uniform(fgp_int count, double low, double high);
 void free_all(void);
 
-/* The positive hyperparameters of every test kernel. */
+/* The hyperparameters of every test kernel, and where each starts among them. */
+enum { VARIANCE = 0, SHAPE = 1, SCALES = 2, PERIODS = 5, SHORT_SCALES = 8, SECOND_VARIANCE = 11 };
 extern const double test_values[N_VALUES];
 
 /* Describes and binds the index-th test kernel, and sets the scratch size that it needs. */

@@ -41,6 +41,7 @@ static double *copy_of(const double *x, fgp_int count)
 
 /* Scratch memory is full of NaN, so reading a part that was not written shows in the result. */
 static double *scratch(fgp_int count) { return uniform(count, NAN, NAN); }
+static double *factor_work(void) { return scratch(fgp_strip_work(n)); }
 
 static long double decay(long double q) { return exp2l(-q); }
 
@@ -92,7 +93,7 @@ static void check_solves(const double *lower, const double *packed)
     for (fgp_int m = 1; m < 60; m += 13) {
         for (int transposed = 0; transposed < 2; transposed++) {
             double *found = uniform(m * n, -1, 1), *expected = copy_of(found, m * n);
-            loops->solve(packed, n, transposed, found, m, n, scratch(fgp_strip_work(n)));
+            loops->solve(packed, n, transposed, found, m, n, factor_work());
             for (fgp_int r = 0; r < m; r++) plain_solve(lower, n, transposed, expected + r * n);
             expect("solve", found, expected, m * n, EXACT);
         }
@@ -101,7 +102,7 @@ static void check_solves(const double *lower, const double *packed)
     for (fgp_int i = 0; i < n; i++) {
         fgp_int first = i / FGP_STRIP * FGP_STRIP;
         double *expected = zeros(n);
-        if (i == first) loops->inverse_rows(packed, n, i, found + i * n, n, scratch(fgp_strip_work(n)));
+        if (i == first) loops->inverse_rows(packed, n, i, found + i * n, n, factor_work());
         expected[i] = 1;
         plain_solve(lower, n, 0, expected);
         plain_solve(lower, n, 1, expected);
@@ -114,7 +115,7 @@ static void check_factor(void)
     double *a = covariance(), *lower = plain_cholesky(a, n), *packed = plain_pack(lower, n);
     double *found = scratch(fgp_packed_size(n));
     for (fgp_int i = 0; i < n; i += FGP_STRIP) {
-        int factored = loops->cholesky_rows(found, n, i, a + i * n, n, 0, scratch(fgp_strip_work(n)));
+        int factored = loops->cholesky_rows(found, n, i, a + i * n, n, 0, factor_work());
         report(factored, "cholesky_rows' status", 1);
     }
     expect("cholesky_rows", found, packed, fgp_packed_size(n), EXACT);
@@ -123,11 +124,13 @@ static void check_factor(void)
     for (fgp_int row = 0, m = n - 1; m > 0 && row < n; row += 1 + n / 3) {
         double *rest = zeros(m * m);
         for (fgp_int i = 0; i < m; i++) {
-            for (fgp_int j = 0; j < m; j++) rest[i * m + j] = a[(i + (i >= row)) * n + j + (j >= row)];
+            const double *source = a + (i + (i >= row)) * n;
+            for (fgp_int j = 0; j < m; j++) rest[i * m + j] = source[j + (j >= row)];
         }
         found = scratch(fgp_packed_size(m));
-        loops->delete_row(packed, n, row, found, scratch(fgp_strip_work(n)));
-        expect("delete_row", found, plain_pack(plain_cholesky(rest, m), m), fgp_packed_size(m), EXACT);
+        loops->delete_row(packed, n, row, found, factor_work());
+        double *expected = plain_pack(plain_cholesky(rest, m), m);
+        expect("delete_row", found, expected, fgp_packed_size(m), EXACT);
     }
 }
 
@@ -141,7 +144,9 @@ typedef struct {
 static double plain_sum(const problem *p, const double *values, const double *z)
 {
     double sum = 0;
-    for (fgp_int j = 0; j < n; j++) sum += p->weights[j] * plain_kernel(kernel, values, z, p->centers + j * D);
+    for (fgp_int j = 0; j < n; j++) {
+        sum += p->weights[j] * plain_kernel(kernel, values, z, p->centers + j * D);
+    }
     return sum;
 }
 
@@ -220,8 +225,84 @@ static void check_derivatives(const problem *p, const double *z)
         expected[i] = (above - plain_sum(p, values, z)) / (2 * DELTA);
     }
     found = zeros(N_VALUES);
-    loops->value_gradient(&p->c.expansions->basis, z, 1, 0, copy_of(p->weights, n), n, found, p->work);
+    double *unpadded = copy_of(p->weights, n);
+    loops->value_gradient(&p->c.expansions->basis, z, 1, 0, unpadded, n, found, p->work);
     expect("value_gradient", found, expected, N_VALUES, DIFFERENCED);
+}
+
+/* B in the variance k(z, z) - k'B k, with rows and columns padded to `width`. */
+static double *variance_matrix(const double *lower, fgp_int width)
+{
+    double *B = zeros(width * width);
+    for (fgp_int i = 0; i < n; i++) {
+        double *row = B + i * width;
+        row[i] = 1;
+        plain_solve(lower, n, 0, row);
+        double *corrected = copy_of(row, n);
+        plain_solve(lower, n, 0, corrected);
+        plain_solve(lower, n, 1, corrected);
+        for (fgp_int j = 0; j < n; j++) row[j] -= corrected[j];
+        plain_solve(lower, n, 1, row);
+    }
+    return B;
+}
+
+/* Kernel 0 at the point z + F e, against the trapezoidal rule over the two entries of e. */
+static void check_moments(const problem *p, const double *z, fgp_int basis_work)
+{
+    enum { R = 2, REACH = 18, SIDE = 2 * REACH + 1 };
+    const double h = 0.4;
+    fgp_int width = fgp_round_up(n, FGP_BLOCK);
+    double *root = uniform(R * D, -0.3, 0.3), *rates = zeros(D), *centers = zeros(D * width);
+    for (int i = 0; i < D; i++) {
+        rates[i] = 1 / test_values[SCALES + i];
+        for (fgp_int j = 0; j < n; j++) centers[i * width + j] = p->centers[j * D + i];
+    }
+    fgp_bumps bumps = {.count = 1, .coefficients = test_values + VARIANCE, .rates = rates};
+    bumps.centers = centers;
+    bumps.inverse = variance_matrix(p->lower, width);
+    fgp_gaussian point = {.z = z, .size = D, .r = R, .root = root};
+
+    double found[2 + R], expected[2 + R] = {0}; /* the mean, the variance, and E w e */
+    double *work = scratch(basis_work + fgp_moments_work(n, R, 1, 1));
+    loops->moments(&p->c, &bumps, &point, found, found + 2, found + 1, work);
+    for (int node = 0; node < SIDE * SIDE; node++) {
+        double a = h * (node / SIDE - REACH), b = h * (node % SIDE - REACH), x[D], mean, variance;
+        double weight = h * h * exp(-(a * a + b * b) / 2) / (2 * PI);
+        for (int i = 0; i < D; i++) x[i] = z[i] + a * root[i] + b * root[D + i];
+        plain_mean(p, x, &mean);
+        plain_variance(p, x, &variance);
+        expected[0] += weight * mean;
+        expected[1] += weight * (variance + mean * mean);
+        expected[2] += weight * mean * a;
+        expected[3] += weight * mean * b;
+    }
+    expected[1] -= expected[0] * expected[0];
+    expect("moments", found, expected, 2 + R, 1e-8);
+}
+
+/* One block of waves of two forms: amplitude p_1 sin(pi p_2). */
+static void check_waves(void)
+{
+    static const fgp_int dims[D] = {2, 0, 1};
+    double *packed = uniform((3 + 2 * D) * FGP_BLOCK, -2, 2), *z = uniform(D, -1, 1);
+    double *origin = uniform(D, -1, 1), found = 0, expected = 0;
+    fgp_waves waves = {.n = FGP_BLOCK, .n_dims = D, .n_forms = 2, .dims = dims};
+    waves.origin = origin;
+    waves.packed = packed;
+    loops->waves(&waves, 0, z, 1, D, &found, 1, scratch(D));
+    for (int j = 0; j < FGP_BLOCK; j++) {
+        double forms[2];
+        for (int f = 0; f < 2; f++) {
+            const double *rows = packed + (1 + f * (1 + D)) * FGP_BLOCK + j;
+            forms[f] = rows[0];
+            for (int i = 0; i < D; i++) {
+                forms[f] += rows[(1 + i) * FGP_BLOCK] * (z[dims[i]] - origin[i]);
+            }
+        }
+        expected += packed[j] * forms[0] * sin(PI * forms[1]);
+    }
+    expect("waves", &found, &expected, 1, EXACT);
 }
 
 static void check_model(void)
@@ -233,8 +314,9 @@ static void check_model(void)
     memcpy(weights, uniform(n, -1, 1), (size_t)n * sizeof *weights);
     for (fgp_int i = 0; i < n; i++) {
         for (fgp_int j = 0; j <= i; j++) {
-            a[i * n + j] = plain_kernel(kernel, test_values, centers + i * D, centers + j * D) + (i == j);
+            a[i * n + j] = plain_kernel(kernel, test_values, centers + i * D, centers + j * D);
         }
+        a[i * n + i] += 1;
     }
     for (int i = 0; i < D; i++) z[i] = centers[i] + 0.03; /* where every kernel has a slope */
 
@@ -256,6 +338,7 @@ static void check_model(void)
     check_values(&p, z, m);
     check_values(&p, z, 1);
     check_derivatives(&p, z);
+    if (kernel == 0 && n <= FGP_BLOCK + 1 && n % 8 == 1) check_moments(&p, z, work_size);
 }
 
 int main(void)
@@ -263,6 +346,7 @@ int main(void)
     for (int index = 0; (loops = fgp_supported(index)); index++) {
         printf("checking %s\n", loops->name);
         check_elementary();
+        check_waves();
         /* Every length of a tail, and then more centres than one span holds. */
         for (n = 1; n <= FGP_SPAN + 5; n = n == FGP_BLOCK + 1 ? FGP_SPAN + 5 : n + 1) {
             check_factor();
