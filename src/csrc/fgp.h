@@ -11,11 +11,13 @@ enum {
     FGP_BLOCK = 32, /* centres are packed, and weights padded with zeros, in blocks of this size */
     FGP_SPAN = 256, /* centres whose kernel values are held in scratch memory at once */
     FGP_PANEL = 8,  /* rows in a panel of a triangular factor */
-    FGP_STRIP = 24  /* right-hand sides that are solved together */
+    FGP_STRIP = 24, /* queries, or right-hand sides, that run side by side in the vector lanes */
+    FGP_WIDEST_BUNDLE = 4 * FGP_STRIP
 };
 
 static inline fgp_int fgp_min(fgp_int a, fgp_int b) { return a < b ? a : b; }
-static inline fgp_int fgp_round_up(fgp_int n, fgp_int step) { return (n + step - 1) / step * step; }
+static inline fgp_int fgp_max(fgp_int a, fgp_int b) { return a > b ? a : b; }
+static inline fgp_int fgp_round_up(fgp_int n, fgp_int to) { return (n + to - 1) / to * to; }
 
 /* ---- A kernel, flattened to a sum of products and bound to its centres ---------------------- */
 
@@ -57,7 +59,7 @@ typedef struct {
 /* Doubles of scratch memory for a basis whose terms have at most these sizes. */
 static inline fgp_int fgp_basis_work(fgp_int n_factors, fgp_int n_dims)
 {
-    return (3 * n_factors + 4) * FGP_SPAN + n_factors * fgp_round_up(n_dims, 8);
+    return (3 * n_factors + 4) * FGP_SPAN + n_factors * n_dims * FGP_STRIP;
 }
 
 /* ---- A lower-triangular factor -------------------------------------------------------------- */
@@ -65,12 +67,36 @@ static inline fgp_int fgp_basis_work(fgp_int n_factors, fgp_int n_dims)
 /* Rows are grouped in panels. A panel holds its columns one after another, up to and including
  * its diagonal block, and then the reciprocals of its diagonal. Rows past n are the identity's. */
 static inline fgp_int fgp_panel_at(fgp_int panel) { return 32 * panel * (panel + 1) + 8 * panel; }
-static inline fgp_int fgp_entry_at(fgp_int i, fgp_int j) { return fgp_panel_at(i / 8) + 8 * j + i % 8; }
 static inline fgp_int fgp_reciprocal_at(fgp_int i) { return fgp_panel_at(i / 8 + 1) - 8 + i % 8; }
 static inline fgp_int fgp_packed_size(fgp_int n) { return fgp_panel_at((n + 7) / 8); }
+static inline fgp_int fgp_entry_at(fgp_int i, fgp_int j)
+{
+    return fgp_panel_at(i / 8) + 8 * j + i % 8;
+}
 
-/* Doubles of scratch memory for the routines on a factor of n rows. */
-static inline fgp_int fgp_strip_work(fgp_int n) { return FGP_STRIP * fgp_round_up(n, FGP_BLOCK); }
+/* Right-hand sides that share one pass over a factor of n rows: more, once it outgrows a cache. */
+static inline fgp_int fgp_bundle(fgp_int n)
+{
+    return n <= 384 ? FGP_STRIP : n <= 1280 ? 2 * FGP_STRIP : FGP_WIDEST_BUNDLE;
+}
+
+/* Doubles of scratch memory for the routines on a factor of n rows. It grows with n. */
+static inline fgp_int fgp_strip_work(fgp_int n)
+{
+    return fgp_bundle(n) * fgp_round_up(n, FGP_BLOCK);
+}
+
+/* A symmetric matrix to factorise: a dense one, or else a Gram matrix plus noise. */
+typedef struct {
+    fgp_int n;
+    double tolerance;          /* a squared pivot must exceed this share of its diagonal entry */
+    const double *dense;       /* (n, n), or NULL */
+    const fgp_basis *basis;    /* its scratch memory follows the factor's */
+    const double *centers;     /* (n, d) */
+    const double *noise;       /* (n) */
+} fgp_matrix;
+
+typedef fgp_int (*fgp_wait)(void *context, fgp_int rows);
 
 /* ---- A fitted model ------------------------------------------------------------------------- */
 
@@ -103,7 +129,7 @@ typedef struct {
 /* Doubles of scratch memory that the variance at m points takes beside the basis's own. */
 static inline fgp_int fgp_variance_work(fgp_int n, fgp_int m)
 {
-    return m == 1 ? 2 * fgp_round_up(n, FGP_BLOCK) : fgp_strip_work(n) + FGP_PANEL * FGP_SPAN;
+    return m == 1 ? 2 * fgp_round_up(n, FGP_BLOCK) : fgp_strip_work(n);
 }
 
 /* ---- Function draws and Gaussian inputs ----------------------------------------------------- */
@@ -171,15 +197,18 @@ typedef struct {
                   fgp_int ld, double *work);
     void (*inverse_rows)(const double *factor, fgp_int n, fgp_int first, double *rows, fgp_int ld,
                          double *work);
-    int (*cholesky_rows)(double *factor, fgp_int n, fgp_int first, const double *rows, fgp_int ld,
-                         double tolerance, double *work);
-    void (*delete_row)(const double *factor, fgp_int n, fgp_int row, double *out, double *work);
+    int (*cholesky_rows)(const fgp_matrix *a, double *factor, fgp_int first, fgp_wait wait,
+                         void *context, double *work);
+    void (*delete_row)(const double *factor, fgp_int n, fgp_int row, double *out, double *sides,
+                       fgp_int m, fgp_int ld, double *work);
 
     int (*mean)(const fgp_model *model, const double *z, fgp_int m, double *out, double *work);
     int (*jacobian)(const fgp_model *model, const double *z, fgp_int m, double *out, double *work);
     int (*hessian)(const fgp_model *model, const double *z, fgp_int m, double *out, double *work);
     void (*variance)(const fgp_model *model, const double *z, fgp_int m, double *out,
                      double *gradient, double *work);
+    int (*predict)(const fgp_model *model, const double *z, fgp_int m, double *means,
+                   double *variances, double *work);
 
     void (*waves)(const fgp_waves *waves, fgp_int draw, const double *z, fgp_int m, fgp_int d,
                   double *out, fgp_int ld, double *work);

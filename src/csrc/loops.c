@@ -14,7 +14,9 @@
 #include "loops/values.h"
 #include "loops/derivatives.h"
 #include "loops/solve.h"
+#include "loops/strips.h"
 #include "loops/cholesky.h"
+#include "loops/update.h"
 #include "loops/model.h"
 #include "loops/moments.h"
 #include "loops/waves.h"
@@ -53,6 +55,7 @@ const fgp_loops TABLE(FGP_ISA) = {
     .jacobian = model_jacobian,
     .hessian = model_hessian,
     .variance = model_variance,
+    .predict = model_predict,
     .waves = add_waves,
     .moments = model_moments,
 };

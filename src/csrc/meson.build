@@ -14,6 +14,12 @@ endif
 # The loops say where a multiply-add is fused; the compiler must not add to that.
 strict_rounding = cc.get_supported_arguments('-ffp-contract=off', '-fno-math-errno')
 
+# GCC interleaves independent chains of operations on x86 only if asked. Matern kernels need it.
+if 'avx512' in variants
+  interleaving = cc.get_supported_arguments('-fschedule-insns', '-fsched-pressure')
+  variants += {'avx512': variants['avx512'] + interleaving}
+endif
+
 built_variants = []
 foreach name, flags : variants
   built_variants += static_library(

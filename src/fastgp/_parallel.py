@@ -9,7 +9,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from fastgp._validation import as_count
@@ -95,10 +95,10 @@ def each(task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         work()
     finally:
         waiting.clear()
-        errors = [helper.exception() for helper in helpers if not helper.cancel()]
-    for error in errors:
-        if error is not None:
-            raise error
+        started = [helper for helper in helpers if not helper.cancel()]
+        _outlast(started)
+    for helper in started:
+        helper.result()
     return [results[index] for index in range(len(items))]
 
 
@@ -132,6 +132,16 @@ class _Call:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Call, (self._call, True)
+
+
+def _outlast(helpers: list[Future[None]]) -> None:
+    """Wait even through Ctrl-C: the helpers write to memory that the caller is about to free."""
+    try:
+        for helper in helpers:
+            helper.exception()
+    except BaseException:
+        _outlast(helpers)
+        raise
 
 
 def _take(waiting: list[int]) -> int | None:

@@ -304,7 +304,7 @@ def _draw_data(ax: Axes, gp: Regressor, output: int) -> None:
 def _input_name(gp: Regressor, column: int) -> str:
     if gp._fit is None:
         return "z"
-    names, d = gp._fit.posterior.feature_names, gp._fit.posterior.d
+    names, d = gp._fitted.posterior.feature_names, gp._fitted.posterior.d
     return names[column] if names else "z" if d == 1 else f"z[{column}]"
 
 

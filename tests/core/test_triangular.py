@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import solve_triangular
 
 from fastgp._core._blas import matmul
-from fastgp._core._triangular import cholesky
+from fastgp._core._cholesky import cholesky
 from tests.common import assert_close
 
 SIZES = [*range(1, 27), 47, 48, 49, 100]
@@ -23,13 +23,14 @@ def test_cholesky_and_inverse_match_numpy(isa):
         assert_close(factor.inverse_product(), np.linalg.inv(definite(n)), 1e-12)
 
 
-@pytest.mark.parametrize("threads", [1, 3])
-def test_a_large_factor_matches_numpy(set_threads, threads):
+@pytest.mark.parametrize(("n", "threads"), [(409, 1), (1003, 2), (1301, 5)])
+def test_a_large_factor_matches_numpy(isa, set_threads, n, threads):
     set_threads(threads)
-    matrix = definite(1003)
+    matrix = definite(n)
     factor = cholesky(matrix)
     assert_close(factor.dense(), np.linalg.cholesky(matrix), 1e-12)
     assert_close(factor.inverse_product(), np.linalg.inv(matrix), 1e-11)
+    assert_close(factor.solve_product(matrix[:125]), np.eye(n)[:125], 1e-11)
     assert factor.log_determinant() == pytest.approx(np.linalg.slogdet(matrix)[1])
 
 
@@ -44,28 +45,25 @@ def test_solves_match_scipy_for_any_number_of_sides(isa, transposed):
 
 
 @pytest.mark.parametrize("n", [2, 30, 900])
-def test_a_singular_matrix_has_no_factor(n):
+def test_a_singular_matrix_has_no_factor(isa, set_threads, n):
+    set_threads(3)
     matrix = definite(n)
-    matrix[-1] = matrix[0]
-    matrix[:, -1] = matrix[:, 0]
+    matrix[n // 2] = matrix[0]
+    matrix[:, n // 2] = matrix[:, 0]
     assert cholesky(matrix) is None
 
 
-def test_appending_rows_gives_the_factor_of_the_whole(isa):
-    matrix = definite(27)
-    for n in range(27):
-        grown = cholesky(matrix[:n, :n]).appended(matrix[n:])
-        assert_close(grown.solve_product(matrix), np.eye(27), 1e-12)
-
-
-@pytest.mark.parametrize("n", [2, 8, 9, 17, 35])
-def test_deleting_a_row_gives_the_factor_of_the_rest(isa, n):
-    matrix = definite(n)
-    for row in range(n):
-        rest = np.delete(np.delete(matrix, row, 0), row, 1)
-        shrunk = cholesky(matrix).deleted(row)
-        assert_close(shrunk.dense(), np.linalg.cholesky(rest), 1e-13)
-        assert_close(shrunk.solve_product(rest), np.eye(n - 1), 1e-12)
+@pytest.mark.parametrize("n", [1, 2, 8, 9, 17, 35])
+@pytest.mark.parametrize("m", [0, 1, 3, 10])
+def test_an_update_gives_the_factor_and_the_solutions_of_the_new_matrix(isa, n, m):
+    matrix = definite(n + m)
+    for row in range(n + 1):
+        kept = np.delete(np.arange(n + m), [row] if row < n else [])
+        new = matrix[np.ix_(kept, kept)]
+        factor, solved = cholesky(matrix[:n, :n]).updated(row, new[len(new) - m :], new[:2])
+        assert_close(factor.dense(), np.linalg.cholesky(new), 1e-13)
+        assert_close(solved, np.eye(len(new))[:2], 1e-12)
+        assert_close(factor.solve_product(new), np.eye(len(new)), 1e-12)
 
 
 def test_a_factor_survives_pickling():

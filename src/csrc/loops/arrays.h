@@ -4,6 +4,7 @@
 #define CHAINS 4
 #define STEP (CHAINS * LANES)
 #define EACH_CHAIN(u) UNROLL for (int u = 0; u < CHAINS; u++)
+#define EACH_LANE(u) UNROLL for (int u = 0; u < LANES; u++)
 
 INLINE fgp_int padded(fgp_int n) { return fgp_round_up(n, FGP_BLOCK); }
 
@@ -26,7 +27,9 @@ INLINE void copy(double *out, const double *x, fgp_int count)
 
 static void multiply(double *out, const double *x, const double *y, fgp_int count)
 {
-    for (fgp_int j = 0; j < count; j += LANES) v_store(out + j, v_mul(v_load(x + j), v_load(y + j)));
+    for (fgp_int j = 0; j < count; j += LANES) {
+        v_store(out + j, v_mul(v_load(x + j), v_load(y + j)));
+    }
 }
 
 static double dot(const double *x, const double *y, fgp_int count)
@@ -62,9 +65,9 @@ static void transpose(double *out, fgp_int out_ld, const double *x, fgp_int ld, 
     for (fgp_int i = 0; i < whole_rows; i += LANES) {
         for (fgp_int j = 0; j < whole_columns; j += LANES) {
             vec tile[LANES];
-            UNROLL for (int r = 0; r < LANES; r++) tile[r] = v_load(x + (i + r) * ld + j);
+            EACH_LANE(r) tile[r] = v_load(x + (i + r) * ld + j);
             v_transpose(tile);
-            UNROLL for (int r = 0; r < LANES; r++) v_store(out + (j + r) * out_ld + i, tile[r]);
+            EACH_LANE(r) v_store(out + (j + r) * out_ld + i, tile[r]);
         }
     }
     for (fgp_int i = whole_columns == columns ? whole_rows : 0; i < rows; i++) {

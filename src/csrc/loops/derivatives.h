@@ -129,6 +129,7 @@ static void add_term_value_gradient(const fgp_term *term, const double *z, const
 static void value_gradient(const fgp_basis *basis, const double *z, fgp_int m, fgp_int first,
                            const double *weights, fgp_int ld, double *out, double *work)
 {
+    unsigned mode = flush_subnormals();
     double *tail = work + FGP_SPAN;
     for (fgp_int j = first; j < basis->n; j += FGP_SPAN) {
         fgp_int length = fgp_min(FGP_SPAN, basis->n - j), count = padded(length);
@@ -144,4 +145,5 @@ static void value_gradient(const fgp_basis *basis, const double *z, fgp_int m, f
             }
         }
     }
+    restore_subnormals(mode);
 }

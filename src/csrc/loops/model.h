@@ -1,15 +1,15 @@
 /* A fitted model at m points, z being (m, d). Those that return a status return the callback's. */
 
-#define EACH_EXPANSION(e, model) \
-    for (const fgp_expansion *e = (model)->expansions; e < (model)->expansions + (model)->n_expansions; e++)
+#define EACH_EXPANSION(e, model)                       \
+    for (const fgp_expansion *e = (model)->expansions; \
+         e < (model)->expansions + (model)->n_expansions; e++)
 
 INLINE int add_callback(const fgp_model *model, int order, const double *z, fgp_int m, double *out)
 {
     return model->callback ? model->callback(model->context, order, z, m, out) : 0;
 }
 
-/* out is (m, n_outputs). */
-static int model_mean(const fgp_model *model, const double *z, fgp_int m, double *out, double *work)
+INLINE void start_means(const fgp_model *model, const double *z, fgp_int m, double *out)
 {
     fgp_int d = model->d, q = model->n_outputs;
     for (fgp_int r = 0; r < m; r++) {
@@ -21,8 +21,18 @@ static int model_mean(const fgp_model *model, const double *z, fgp_int m, double
             out[r * q + o] = model->offset[o] + sum;
         }
     }
+}
+
+/* out is (m, n_outputs). A point's digits do not depend on the other points. */
+static int model_mean(const fgp_model *model, const double *z, fgp_int m, double *out, double *work)
+{
+    start_means(model, z, m, out);
     EACH_EXPANSION(e, model) {
-        for (fgp_int t = 0; t < e->basis.n_curved; t++) add_term_sums(e, &e->basis.terms[t], z, m, out, q, work);
+        for (const fgp_term *t = e->basis.terms; t < e->basis.terms + e->basis.n_curved; t++) {
+            for (fgp_int r = 0; r < m; r++) {
+                add_term_sums(e, t, z + r * model->d, out + r * model->n_outputs, work);
+            }
+        }
     }
     return add_callback(model, 0, z, m, out);
 }
@@ -100,64 +110,85 @@ static double variance_one(const fgp_expansion *e, const double *z, double *grad
     return variance;
 }
 
-/* Solves the strip with a factor, and adds `sign` times each solution's squared norm to `out`. */
-static void add_solved_norms(const double *factor, fgp_int n, double *strip, double sign, double *out)
+/* Solves a bundle with a factor, and adds `sign` times each solution's squared norm to `out`. */
+static void add_solved_norms(const double *factor, bundle b, double sign, double *out)
 {
-    vec sum[STRIP_VECTORS];
-    forward_strip(factor, 0, count_panels(n), strip);
-    UNROLL for (int c = 0; c < STRIP_VECTORS; c++) sum[c] = v_set(0);
-    for (const double *row = strip; row < strip + n * FGP_STRIP; row += FGP_STRIP) {
-        UNROLL for (int c = 0; c < STRIP_VECTORS; c++) {
-            sum[c] = v_fma(v_load(row + c * LANES), v_load(row + c * LANES), sum[c]);
+    forward_bundle(factor, 0, count_panels(b.n), b);
+    for (fgp_int s = 0; s < b.count; s++, out += FGP_STRIP) {
+        const double *row = nth_strip(b.strips, b.n, s);
+        vec sum[STRIP_VECTORS];
+        EACH_ACROSS(c) sum[c] = v_set(0);
+        for (fgp_int j = 0; j < b.n; j++, row += FGP_STRIP) {
+            EACH_ACROSS(c) sum[c] = v_fma(v_load(row + c * LANES), v_load(row + c * LANES), sum[c]);
         }
-    }
-    UNROLL for (int c = 0; c < STRIP_VECTORS; c++) {
-        v_store(out + c * LANES, v_fma(v_set(sign), sum[c], v_load(out + c * LANES)));
+        EACH_ACROSS(c) v_store(out + c * LANES, v_fma(v_set(sign), sum[c], v_load(out + c * LANES)));
     }
 }
 
-/* An expansion's variance at up to FGP_STRIP points. Their cross-covariance is solved while it
- * is in cache. */
-static void variance_strip(const fgp_expansion *e, const double *z, fgp_int m, double out[FGP_STRIP],
-                           double *work)
+/* An expansion's variance at a bundle of points, and its share of their means unless that is
+ * NULL. The cross-covariance is computed once, and solved while it is in cache. */
+static void variance_bundle(const fgp_expansion *e, const double *z, fgp_int m, double *out,
+                            double *means, fgp_int ld, double *work)
 {
     fgp_int n = e->basis.n, d = e->basis.d;
-    double *strip = work, *tile = work + fgp_strip_work(n);
-    work += fgp_variance_work(n, FGP_STRIP);
+    bundle cross = {work, n, count_strips(m), 0, 0};
+    for (fgp_int s = 0, r = 0; r < m; s++, r += FGP_STRIP) {
+        kernel_strip(e, z + r * d, fgp_min(FGP_STRIP, m - r), n, nth_strip(work, n, s),
+                     means ? means + r * ld : NULL, ld, work + fgp_strip_work(n));
+    }
+    fgp_int distinct = has_dot_product(&e->basis) ? m : 1;
+    for (fgp_int r = 0; r < cross.count * FGP_STRIP; r++) {
+        out[r] = r < distinct ? kernel_diagonal(&e->basis, z + r * d, 0, NULL, NULL) : out[0];
+    }
+    add_solved_norms(e->factor, cross, -1, out);
+    if (e->correction) add_solved_norms(e->correction, cross, 1, out);
+}
 
-    clear_margins(strip, n, m);
-    for (fgp_int j = 0; j < n; j += FGP_SPAN) {
-        for (fgp_int r = 0; r < m; r += FGP_PANEL) {
-            fgp_int rows = fgp_min(FGP_PANEL, m - r), count = fgp_min(FGP_SPAN, n - j);
-            kernel_rows(&e->basis, z + r * d, rows, j, count, tile, FGP_SPAN, work);
-            transpose(strip + j * FGP_STRIP + r, FGP_STRIP, tile, FGP_SPAN, rows, count);
+/* `means` is NULL, or m is whole strips and there is no gradient. */
+static void expansion_variance(const fgp_expansion *e, fgp_int q, const double *z, fgp_int m,
+                               double *out, double *gradient, double *means, double *work)
+{
+    fgp_int d = e->basis.d;
+    double found[FGP_WIDEST_BUNDLE];
+    for (fgp_int top = 0, count; top < m; top += count, z += count * d) {
+        double *slope = gradient ? gradient + (top * q + e->outputs[0]) * d : NULL;
+        count = gradient ? 1 : next_sides(e->basis.n, m - top);
+        if (count == 1) found[0] = variance_one(e, z, slope, work);
+        else variance_bundle(e, z, count, found, means ? means + top * q : NULL, q, work);
+
+        for (fgp_int o = 0; o < e->n_outputs; o++) {
+            fgp_int at = top * q + e->outputs[o];
+            for (fgp_int r = 0; r < count; r++) out[at + r * q] = found[r] < 0 ? 0 : found[r];
+            if (gradient && o > 0) copy(gradient + at * d, slope, d);
         }
     }
-    for (fgp_int r = 0; r < FGP_STRIP; r++) {
-        out[r] = r < m ? kernel_diagonal(&e->basis, z + r * d, 0, NULL, NULL) : 0;
-    }
-    add_solved_norms(e->factor, n, strip, -1, out);
-    if (e->correction) add_solved_norms(e->correction, n, strip, 1, out);
 }
 
 /* out is (m, n_outputs), never negative. `gradient` is NULL or (m, n_outputs, d). */
 static void model_variance(const fgp_model *model, const double *z, fgp_int m, double *out,
                            double *gradient, double *work)
 {
-    fgp_int d = model->d, q = model->n_outputs;
-    double found[FGP_STRIP];
     EACH_EXPANSION(e, model) {
-        for (fgp_int top = 0, count; top < m; top += count) {
-            double *slope = gradient ? gradient + (top * q + e->outputs[0]) * d : NULL;
-            count = gradient || m - top < FEWEST_IN_STRIP ? 1 : fgp_min(m - top, FGP_STRIP);
-            if (count == 1) found[0] = variance_one(e, z + top * d, slope, work);
-            else variance_strip(e, z + top * d, count, found, work);
+        expansion_variance(e, model->n_outputs, z, m, out, gradient, NULL, work);
+    }
+}
 
-            for (fgp_int o = 0; o < e->n_outputs; o++) {
-                fgp_int at = top * q + e->outputs[o];
-                for (fgp_int r = 0; r < count; r++) out[at + r * q] = found[r] < 0 ? 0 : found[r];
-                if (gradient && o > 0) copy(gradient + at * d, slope, d);
-            }
+/* The means, and the variances unless they are NULL, for a batch. Whole strips of points take
+ * the loops of strips.h, whose sums round in another order than those of `model_mean`. */
+static int model_predict(const fgp_model *model, const double *z, fgp_int m, double *means,
+                         double *variances, double *work)
+{
+    fgp_int d = model->d, q = model->n_outputs, whole = m - m % FGP_STRIP;
+    start_means(model, z, whole, means);
+    EACH_EXPANSION(e, model) {
+        if (variances) expansion_variance(e, q, z, whole, variances, NULL, means, work);
+        for (fgp_int r = 0; !variances && r < whole; r += FGP_STRIP) {
+            kernel_strip(e, z + r * d, FGP_STRIP, e->basis.n, NULL, means + r * q, q, work);
         }
     }
+    if (whole && add_callback(model, 0, z, whole, means) < 0) return -1;
+    if (whole == m) return 0;
+    z += whole * d;
+    if (variances) model_variance(model, z, m - whole, variances + whole * q, NULL, work);
+    return model_mean(model, z, m - whole, means + whole * q, work);
 }

@@ -37,7 +37,23 @@ static const double *term_values(const fgp_term *term, const double *z, fgp_int 
     return product;
 }
 
-/* out[r][j] = k(z_r, c_(first + j)) for r < m and j < count. `first` is a multiple of FGP_BLOCK. */
+/* out[j] = k(z, c_(first + j)) for j < count <= FGP_SPAN. */
+static void kernel_span(const fgp_basis *basis, const double *z, fgp_int first, fgp_int count,
+                        double *out, double *work)
+{
+    for (const fgp_term *term = basis->terms; term < basis->terms + basis->n_terms; term++) {
+        int is_first = term == basis->terms;
+        if (is_first && term->n_factors == 1 && count % FGP_BLOCK == 0) {
+            place(term->factors, z, work);
+            factor_values(term->factors, work, first, count, term->coefficient, out);
+        } else {
+            const double *k = term_values(term, z, first, padded(count), work);
+            scale_into(out, !is_first, term->coefficient, k, count);
+        }
+    }
+}
+
+/* out[r][j] = k(z_r, c_(first + j)) for r < m, j < count. `first` is a multiple of FGP_BLOCK. */
 static void kernel_rows(const fgp_basis *basis, const double *z, fgp_int m, fgp_int first,
                         fgp_int count, double *out, fgp_int ld, double *work)
 {
@@ -45,43 +61,27 @@ static void kernel_rows(const fgp_basis *basis, const double *z, fgp_int m, fgp_
         for (fgp_int j = 0; j < count; j += FGP_SPAN) {
             fgp_int length = fgp_min(FGP_SPAN, count - j);
             for (fgp_int r = top; r < fgp_min(m, top + FGP_PANEL); r++) {
-                for (fgp_int t = 0; t < basis->n_terms; t++) {
-                    const fgp_term *term = &basis->terms[t];
-                    const double *k = term_values(term, z + r * basis->d, first + j, padded(length), work);
-                    scale_into(out + r * ld + j, t > 0, term->coefficient, k, length);
-                }
+                kernel_span(basis, z + r * basis->d, first + j, length, out + r * ld + j, work);
             }
         }
     }
 }
 
-/* The centres that stay in a 32 KiB cache, with their weights, while the queries pass. */
-INLINE fgp_int cached_centers(const fgp_factor *f)
+/* out[outputs_o] += sum_j weights[o][j] term(z, c_j) */
+INLINE void add_term_sums(const fgp_expansion *e, const fgp_term *term, const double *z,
+                          double *out, double *work)
 {
-    return f->n_dims <= 6 ? 512 : f->n_dims <= 12 ? 256 : f->n_dims <= 26 ? 128 : 64;
-}
-
-/* out[r][outputs_o] += sum_j weights[o][j] term(z_r, c_j) for r < m. */
-static void add_term_sums(const fgp_expansion *e, const fgp_term *term, const double *z, fgp_int m,
-                          double *out, fgp_int ld, double *work)
-{
-    const fgp_factor *f = term->factors;
-    fgp_int n = padded(e->basis.n), d = e->basis.d;
-    int fused = term->n_factors == 1 && e->n_outputs == 1;
-    fgp_int span = fused ? cached_centers(f) : FGP_SPAN;
-    for (fgp_int j = 0; j < n; j += span) {
-        fgp_int count = fgp_min(span, n - j);
-        for (fgp_int r = 0; r < m; r++) {
-            if (fused) {
-                place(f, z + r * d, work);
-                double sum = factor_sum(f, work, j, count, e->weights + j);
-                out[r * ld + e->outputs[0]] += term->coefficient * sum;
-                continue;
-            }
-            const double *k = term_values(term, z + r * d, j, count, work);
-            for (fgp_int o = 0; o < e->n_outputs; o++) {
-                out[r * ld + e->outputs[o]] += term->coefficient * dot(k, e->weights + o * n + j, count);
-            }
+    fgp_int n = padded(e->basis.n);
+    if (term->n_factors == 1 && e->n_outputs == 1) {
+        place(term->factors, z, work);
+        out[e->outputs[0]] += term->coefficient * factor_sum(term->factors, work, n, e->weights);
+        return;
+    }
+    for (fgp_int j = 0; j < n; j += FGP_SPAN) {
+        fgp_int count = fgp_min(FGP_SPAN, n - j);
+        const double *k = term_values(term, z, j, count, work);
+        for (fgp_int o = 0; o < e->n_outputs; o++) {
+            out[e->outputs[o]] += term->coefficient * dot(k, e->weights + o * n + j, count);
         }
     }
 }
@@ -92,6 +92,16 @@ static double self_product(const fgp_factor *f, const double *z)
     double q = f->shape;
     for (fgp_int i = 0; i < f->n_dims; i++) q += coordinate(f, i, z) * coordinate(f, i, z);
     return q;
+}
+
+static int has_dot_product(const fgp_basis *basis)
+{
+    for (const fgp_term *term = basis->terms; term < basis->terms + basis->n_terms; term++) {
+        for (fgp_int i = 0; i < term->n_factors; i++) {
+            if (term->factors[i].profile == PROFILE_dot) return 1;
+        }
+    }
+    return 0;
 }
 
 /* The term at (z, z), with factor `derived` replaced by its derivative in q; -1 for none. */

@@ -19,6 +19,15 @@ INLINE vec v_min(vec a, vec b) { return _mm256_min_pd(a, b); }
 INLINE vec v_max(vec a, vec b) { return _mm256_max_pd(a, b); }
 INLINE vec v_sqrt(vec a) { return _mm256_sqrt_pd(a); }
 INLINE vec v_round(vec a) { return _mm256_round_pd(a, _MM_FROUND_NO_EXC); }
+INLINE vec v_with_last(vec a, double x) { return _mm256_blend_pd(a, v_set(x), 8); }
+
+INLINE vec v_lane(vec a, int i)
+{
+    return i == 0   ? _mm256_permute4x64_pd(a, 0x00)
+           : i == 1 ? _mm256_permute4x64_pd(a, 0x55)
+           : i == 2 ? _mm256_permute4x64_pd(a, 0xaa)
+                    : _mm256_permute4x64_pd(a, 0xff);
+}
 
 INLINE double v_sum(vec a)
 {

@@ -19,6 +19,8 @@ INLINE vec v_min(vec a, vec b) { return _mm512_min_pd(a, b); }
 INLINE vec v_max(vec a, vec b) { return _mm512_max_pd(a, b); }
 INLINE vec v_round(vec a) { return _mm512_roundscale_pd(a, _MM_FROUND_NO_EXC); }
 INLINE double v_sum(vec a) { return _mm512_reduce_add_pd(a); }
+INLINE vec v_lane(vec a, int i) { return _mm512_permutexvar_pd(_mm512_set1_epi64(i), a); }
+INLINE vec v_with_last(vec a, double x) { return _mm512_mask_mov_pd(a, 0x80, v_set(x)); }
 INLINE vec v_exponent(vec a) { return _mm512_getexp_pd(a); }
 
 INLINE vec v_if_above(vec a, vec limit, vec x)

@@ -20,7 +20,13 @@ INLINE vec v_max(vec a, vec b) { return vmaxq_f64(a, b); }
 INLINE vec v_sqrt(vec a) { return vsqrtq_f64(a); }
 INLINE vec v_round(vec a) { return vrndnq_f64(a); }
 INLINE double v_sum(vec a) { return vaddvq_f64(a); }
-INLINE vec v_if_above(vec a, vec limit, vec x) { return vbslq_f64(vcgtq_f64(a, limit), x, v_set(0)); }
+INLINE vec v_lane(vec a, int i) { return i ? vdupq_laneq_f64(a, 1) : vdupq_laneq_f64(a, 0); }
+INLINE vec v_with_last(vec a, double x) { return vsetq_lane_f64(x, a, 1); }
+
+INLINE vec v_if_above(vec a, vec limit, vec x)
+{
+    return vbslq_f64(vcgtq_f64(a, limit), x, v_set(0));
+}
 
 INLINE vec v_exponent(vec a)
 {

@@ -20,6 +20,8 @@ INLINE vec v_max(vec a, vec b) { return a > b ? a : b; }
 INLINE vec v_sqrt(vec a) { return sqrt(a); }
 INLINE double v_sum(vec a) { return a; }
 INLINE vec v_if_above(vec a, vec limit, vec x) { return a > limit ? x : 0; }
+INLINE vec v_lane(vec a, int i) { return (void)i, a; }         /* lane i in every lane */
+INLINE vec v_with_last(vec a, double x) { return (void)a, x; } /* x in the last lane */
 INLINE void v_transpose(vec x[LANES]) { (void)x; }
 
 /* 2^-q, for q >= 0. */

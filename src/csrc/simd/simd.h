@@ -7,9 +7,11 @@
 #if defined(_MSC_VER)
 #define INLINE static __forceinline
 #define UNROLL
+#define ROLLED
 #else
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 24")
+#define ROLLED _Pragma("GCC unroll 1")
 #endif
 
 #if defined(FGP_AVX512)
@@ -20,6 +22,21 @@
 #include "neon.h"
 #else
 #include "portable.h"
+#endif
+
+/* Far-apart points fill a factor with subnormal numbers, and an operation on one takes an x86
+ * core over a hundred cycles. Loops that multiply such entries treat them as zeros. */
+#if defined(FGP_AVX512) || defined(FGP_AVX2)
+INLINE unsigned flush_subnormals(void)
+{
+    unsigned mode = _mm_getcsr();
+    _mm_setcsr(mode | 0x8040);
+    return mode;
+}
+INLINE void restore_subnormals(unsigned mode) { _mm_setcsr(mode); }
+#else
+INLINE unsigned flush_subnormals(void) { return 0; }
+INLINE void restore_subnormals(unsigned mode) { (void)mode; }
 #endif
 
 #if LANES > 1

@@ -40,6 +40,16 @@ cdef extern from "fgp.h" nogil:
         fgp_int n_curved
         fgp_term *terms
 
+    ctypedef struct fgp_matrix:
+        fgp_int n
+        double tolerance
+        const double *dense
+        const fgp_basis *basis
+        const double *centers
+        const double *noise
+
+    ctypedef fgp_int (*fgp_wait)(void *context, fgp_int rows) noexcept
+
     ctypedef struct fgp_expansion:
         fgp_basis basis
         fgp_int n_outputs
@@ -103,10 +113,10 @@ cdef extern from "fgp.h" nogil:
                    fgp_int ld, double *work) nogil
         void inverse_rows(const double *factor, fgp_int n, fgp_int first, double *rows,
                           fgp_int ld, double *work) nogil
-        int cholesky_rows(double *factor, fgp_int n, fgp_int first, const double *rows,
-                          fgp_int ld, double tolerance, double *work) nogil
-        void delete_row(const double *factor, fgp_int n, fgp_int row, double *out,
-                        double *work) nogil
+        int cholesky_rows(const fgp_matrix *a, double *factor, fgp_int first, fgp_wait wait,
+                          void *context, double *work) nogil
+        void delete_row(const double *factor, fgp_int n, fgp_int row, double *out, double *sides,
+                        fgp_int m, fgp_int ld, double *work) nogil
 
         # A failed callback has set a Python exception.
         int mean(const fgp_model *model, const double *z, fgp_int m, double *out,
@@ -117,6 +127,8 @@ cdef extern from "fgp.h" nogil:
                     double *work) except -1 nogil
         void variance(const fgp_model *model, const double *z, fgp_int m, double *out,
                       double *gradient, double *work) nogil
+        int predict(const fgp_model *model, const double *z, fgp_int m, double *means,
+                    double *variances, double *work) except -1 nogil
 
         void waves(const fgp_waves *waves, fgp_int draw, const double *z, fgp_int m, fgp_int d,
                    double *out, fgp_int ld, double *work) nogil
@@ -126,6 +138,7 @@ cdef extern from "fgp.h" nogil:
     const fgp_loops *fgp_supported(int index)
     fgp_int fgp_round_up(fgp_int n, fgp_int step)
     fgp_int fgp_basis_work(fgp_int n_factors, fgp_int n_dims)
+    fgp_int fgp_bundle(fgp_int n)
     fgp_int fgp_strip_work(fgp_int n)
     fgp_int fgp_variance_work(fgp_int n, fgp_int m)
     fgp_int fgp_moments_work(fgp_int n, fgp_int r, fgp_int count, fgp_int q)

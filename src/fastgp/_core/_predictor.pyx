@@ -12,6 +12,7 @@ from fastgp._core._c cimport (
     FGP_BLOCK,
     FGP_STRIP,
     fgp_basis,
+    fgp_bundle,
     fgp_expansion,
     fgp_int,
     fgp_round_up,
@@ -181,6 +182,9 @@ cdef class Predictor:
         cdef fgp_int m = stop - start, d = self.model.d, at = start * self.model.n_outputs
         cdef double *gradient = out[VARIANCE_JACOBIAN]
         z += start * d
+        if m >= FGP_STRIP and out[MEAN] and not gradient:
+            return loops().predict(&self.model, z, m, out[MEAN] + at,
+                                   out[VARIANCE] + at if out[VARIANCE] else NULL, work)
         if out[MEAN]:
             loops().mean(&self.model, z, m, out[MEAN] + at, work)
         if out[VARIANCE]:
@@ -213,7 +217,7 @@ cdef class Predictor:
             self.run(z, start, stop, out, seconds)
 
         # A Python mean function need not be thread-safe.
-        spread(part, m, seconds, FGP_STRIP, threads=self.model.callback == NULL)
+        spread(part, m, seconds, fgp_bundle(self.most_centers), threads=self.model.callback == NULL)
         return 0
 
     cdef object read(self, z):

@@ -1,6 +1,6 @@
 cimport cython
 
-from fastgp._core._c cimport FGP_STRIP, fgp_int
+from fastgp._core._c cimport fgp_int
 
 
 @cython.final
@@ -11,11 +11,10 @@ cdef class Triangular:
 
     cdef void set_row(self, fgp_int i, const double *row) noexcept nogil
     cdef void set_padding(self) noexcept nogil
+    cdef int solve_rows(self, double *b, fgp_int m, bint transposed) except -1
+    cdef int solve_spread(self, double *b, fgp_int m, bint transposed) except -1
 
 
 cdef double pivot_tolerance(fgp_int n) noexcept nogil
 cdef double solve_seconds(fgp_int n) noexcept nogil
-
-
-cdef inline fgp_int count_strips(fgp_int n) noexcept nogil:
-    return (n + FGP_STRIP - 1) // FGP_STRIP
+cdef double dot(const double *x, const double *y, fgp_int n) noexcept nogil

@@ -3,14 +3,14 @@
 cimport cython
 cimport numpy as cnp
 from libc.float cimport DBL_EPSILON
-from libc.math cimport sqrt
-from libc.string cimport memcpy
+from libc.math cimport log, sqrt
+from libc.string cimport memcpy, memset
 
 from fastgp._core._arrays cimport doubles, new_doubles
-from fastgp._core._blas cimport potrf
 from fastgp._core._c cimport (
     FGP_PANEL,
     FGP_STRIP,
+    fgp_bundle,
     fgp_entry_at,
     fgp_int,
     fgp_packed_size,
@@ -37,11 +37,20 @@ cdef double solve_seconds(fgp_int n) noexcept nogil:
     return 2.5e-11 * n * (n + 64)
 
 
+cdef double dot(const double *x, const double *y, fgp_int n) noexcept nogil:
+    cdef fgp_int j
+    cdef double even = 0, odd = x[n - 1] * y[n - 1] if n % 2 else 0
+    for j in range(n // 2):
+        even += x[2 * j] * y[2 * j]
+        odd += x[2 * j + 1] * y[2 * j + 1]
+    return even + odd
+
+
 @cython.final
 cdef class Triangular:
     """An immutable lower-triangular matrix L with a positive diagonal.
 
-    It comes from `cholesky` or `from_dense`. The constructor only reserves memory.
+    It comes from `_cholesky` or `from_dense`. The constructor only reserves memory.
     """
 
     def __cinit__(self, fgp_int n):
@@ -96,21 +105,34 @@ cdef class Triangular:
 
     def log_determinant(self):
         """ln det(L L')."""
-        return 2 * float(np.log(self.diagonal()).sum())
+        cdef fgp_int i
+        cdef double total = 0
+        for i in range(self.n):
+            total += log(self.data[fgp_entry_at(i, i)])
+        return 2 * total
+
+    cdef int solve_rows(self, double *b, fgp_int m, bint transposed) except -1:
+        cdef list scratch = []
+        cdef double *work = new_doubles(scratch, fgp_strip_work(self.n))
+        with nogil:
+            loops().solve(self.data, self.n, transposed, b, m, self.n, work)
+        return 0
+
+    cdef int solve_spread(self, double *b, fgp_int m, bint transposed) except -1:
+        def part(fgp_int start, fgp_int stop):
+            self.solve_rows(b + start * self.n, stop - start, transposed)
+
+        spread(part, m, solve_seconds(self.n), fgp_bundle(self.n))
+        return 0
 
     def solve(self, rows, bint transposed=False, bint overwrite=False):
         """L^-1 b, or L^-T b, for a vector b (n,) or for each row b of a matrix (m, n)."""
         solved = rows if overwrite else np.array(rows, dtype=float, order="C")
-        cdef fgp_int n = self.n, m = len(solved) if solved.ndim == 2 else 1
-        cdef double *b = doubles(solved, m * n)
-
-        def part(fgp_int start, fgp_int stop):
-            cdef list scratch = []
-            cdef double *work = new_doubles(scratch, fgp_strip_work(n))
-            with nogil:
-                loops().solve(self.data, n, transposed, b + start * n, stop - start, n, work)
-
-        spread(part, m, solve_seconds(n), FGP_STRIP)
+        cdef fgp_int m = len(solved) if solved.ndim == 2 else 1
+        if m <= FGP_STRIP:
+            self.solve_rows(doubles(solved, m * self.n), m, transposed)
+        else:
+            self.solve_spread(doubles(solved, m * self.n), m, transposed)
         return solved
 
     def solve_product(self, rows):
@@ -123,59 +145,67 @@ cdef class Triangular:
         inverse = np.empty((n, n))
         cdef double *out = doubles(inverse, n * n)
 
-        def part(fgp_int start, fgp_int stop):
-            cdef fgp_int strip, first, i, j, last
+        def part(fgp_int first, fgp_int stop):
+            cdef fgp_int i, j, end
             cdef list scratch = []
             cdef double *work = new_doubles(scratch, fgp_strip_work(n))
             with nogil:
-                for strip in range(count_strips(start), count_strips(stop)):
-                    first = strip * FGP_STRIP
+                while first < stop:
                     loops().inverse_rows(self.data, n, first, out + first * n, n, work)
-                    last = min(n, first + FGP_STRIP)
+                    end = min(n, first + fgp_bundle(n))
                     for j in range(first, n):
-                        for i in range(first, min(j, last)):
+                        for i in range(first, min(j, end)):
                             out[j * n + i] = out[i * n + j]
+                    first = end
 
-        spread(part, n, solve_seconds(n), FGP_STRIP)
+        spread(part, n, solve_seconds(n), fgp_bundle(n))
         return inverse
 
-    def appended(self, rows):
-        """The factor of L L' grown by `rows` (m, n + m), or None if that is not definite."""
-        cdef fgp_int i, j, n = self.n + len(rows)
-        cdef Triangular grown = Triangular(n)
-        cdef const double *source = doubles(rows, len(rows) * n)
-        cdef list scratch = []
-        cdef double *row = new_doubles(scratch, n)
-        cdef double *work = new_doubles(scratch, fgp_strip_work(n))
-        cdef double rest
-        memcpy(grown.data, self.data, fgp_packed_size(self.n) * sizeof(double))
-        for i in range(self.n, n):
-            with nogil:
-                memcpy(row, source + (i - self.n) * n, (i + 1) * sizeof(double))
-                loops().solve(grown.data, i, False, row, 1, n, work)
-                rest = row[i]
-                for j in range(i):
-                    rest -= row[j] * row[j]
-            if not rest > pivot_tolerance(n) * row[i]:
-                return None
-            row[i] = sqrt(rest)
-            grown.set_row(i, row)
-            if i % FGP_PANEL == 0:
-                grown.n = i + 1
-                grown.set_padding()
-        grown.n = n
-        return grown
+    def updated(self, fgp_int index, rows, sides):
+        """Change A = L L', and solve with the new A, in two passes over the factor.
 
-    def deleted(self, fgp_int index):
-        """The factor of L L' without one row and column."""
-        if not 0 <= index < self.n:
+        Row and column `index` go, unless it is n. Then A grows by the m `rows`. They and `sides`
+        have the new A's columns. Returns its factor and A^-1 b for each row b of `sides`, or None
+        if it is not positive definite.
+        """
+        if not 0 <= index <= self.n:
             raise IndexError(f"Row {index} is not among the {self.n} rows of the factor.")
-        cdef Triangular shrunk = Triangular(self.n - 1)
+        cdef fgp_int i, j, m = len(rows), count = m + len(sides)
+        cdef fgp_int kept = self.n - (index < self.n), n = kept + m
+        cdef fgp_int ld = fgp_round_up(n, FGP_PANEL), fused = count if count < FGP_PANEL else 0
+        cdef const double *new = doubles(rows, m * n)
+        cdef const double *old = doubles(sides, (count - m) * n)
+        cdef Triangular factor = Triangular(n)
         cdef list scratch = []
-        cdef double *work = new_doubles(scratch, fgp_strip_work(self.n))
+        cdef double *work = new_doubles(scratch, fgp_strip_work(n + 1))
+        cdef double *b = new_doubles(scratch, count * ld)
+        cdef double *row
+        cdef double rest
+        solved = np.empty((count - m, n))
+        cdef double *out = doubles(solved, (count - m) * n)
+
         with nogil:
-            loops().delete_row(self.data, self.n, index, shrunk.data, work)
-        return shrunk
+            memset(b, 0, count * ld * sizeof(double))
+            for i in range(count):
+                memcpy(b + i * ld, new + i * n if i < m else old + (i - m) * n, n * sizeof(double))
+            loops().delete_row(self.data, self.n, index, factor.data, b, fused, ld, work)
+            loops().solve(factor.data, kept, False, b, count - fused, ld, work)
+            for i in range(count):  # Each is solved with the kept rows; go on with the new ones.
+                row = b + i * ld
+                for j in range(min(i, m)):
+                    row[kept + j] -= dot(b + j * ld, row, kept + j)
+                    row[kept + j] /= b[j * ld + kept + j]
+                if i >= m:
+                    memcpy(out + (i - m) * n, row, n * sizeof(double))
+                    continue
+                rest = row[kept + i] - dot(row, row, kept + i)
+                if not rest > pivot_tolerance(n) * row[kept + i]:
+                    with gil:
+                        return None
+                row[kept + i] = sqrt(rest)
+                factor.set_row(kept + i, row)
+            factor.set_padding()
+        return factor, factor.solve(solved, True, True)
 
 
 def from_dense(matrix):
@@ -189,35 +219,3 @@ def from_dense(matrix):
             factor.set_row(i, rows + i * n)
         factor.set_padding()
     return factor
-
-
-# Up to this size the strips of src/csrc/loops/cholesky.h, on one thread, beat LAPACK on all.
-LARGEST_WITHOUT_LAPACK = 768
-
-
-def cholesky(matrix, bint overwrite=False):
-    """The Cholesky factor of a symmetric matrix, or None if it is not positive definite.
-
-    Only the lower triangle is read.
-    """
-    cdef fgp_int strip, first, n = len(matrix)
-    cdef bint definite = True, by_lapack = n > LARGEST_WITHOUT_LAPACK
-    matrix = np.ascontiguousarray(matrix, dtype=float)
-    if by_lapack and not overwrite:
-        matrix = matrix.copy()
-    cdef double *a = doubles(matrix, n * n)
-    if by_lapack:
-        least = pivot_tolerance(n) * matrix.diagonal()
-        with nogil:
-            definite = potrf(n, a)
-        return from_dense(matrix) if definite and (matrix.diagonal() ** 2 > least).all() else None
-
-    cdef Triangular factor = Triangular(n)
-    cdef list scratch = []
-    cdef double *work = new_doubles(scratch, fgp_strip_work(n))
-    with nogil:
-        for strip in range(count_strips(n)):
-            first = strip * FGP_STRIP
-            definite = definite and loops().cholesky_rows(factor.data, n, first, a + first * n, n,
-                                                          pivot_tolerance(n), work)
-    return factor if definite else None

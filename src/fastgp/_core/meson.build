@@ -23,6 +23,7 @@ cython_args = [
 modules = [
   '_basis',
   '_blas',
+  '_cholesky',
   '_draws',
   '_exact',
   '_loops',

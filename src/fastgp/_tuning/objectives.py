@@ -12,8 +12,9 @@ import numpy as np
 
 from fastgp._core._basis import Basis
 from fastgp._core._blas import matmul
-from fastgp._core._exact import factorize, likelihood_gradient
-from fastgp._core._triangular import Triangular, cholesky
+from fastgp._core._cholesky import cholesky, factorize
+from fastgp._core._exact import likelihood_gradient, log_likelihood
+from fastgp._core._triangular import Triangular
 from fastgp._tuning.space import Noise
 from fastgp._typing import Array, Indices
 from fastgp.kernels._program import Program
@@ -34,12 +35,6 @@ class HeldOut(NamedTuple):
     mean: Array
     var: Array
     log_probability: float | Array
-
-
-def log_likelihood(factor: Triangular, residual: Array, alpha: Array) -> float:
-    """ln p(y | X)."""
-    fit = float(np.einsum("i,i", residual, alpha))
-    return -(fit + factor.log_determinant() + len(alpha) * LOG_2PI) / 2
 
 
 class Folds:
@@ -85,7 +80,7 @@ class ExactObjective:
     """One output's objective: "likelihood", "loo", or "kfold" over `folds`.
 
     Calling it gives the value and, if asked, the gradient in the logarithms of the values and
-    of a factor on the noise; or None where A cannot be factorised.
+    of the noise; or None where A cannot be factorised.
     """
 
     def __init__(
@@ -104,7 +99,7 @@ class ExactObjective:
     ) -> tuple[float, Array | None] | None:
         X, n = self._X, len(self._X)
         basis = Basis(self._program, values, X)
-        factor = factorize(basis, np.full(n, LEAST_JITTER * basis.diagonal(X).sum() / n) + noise)
+        factor = factorize(basis, noise + LEAST_JITTER * float(basis.diagonal(X).sum()) / n)
         if factor is None:
             return None
         alpha = factor.solve_product(self._residual)
@@ -112,7 +107,7 @@ class ExactObjective:
             value = log_likelihood(factor, self._residual, alpha)
             if not with_gradient:
                 return value, None
-            gradient, trace = likelihood_gradient(basis, factor, alpha)
+            gradient = likelihood_gradient(basis, factor, alpha)
         else:
             try:
                 folds = Folds(factor, alpha, self._folds)
@@ -122,6 +117,7 @@ class ExactObjective:
             if not with_gradient:
                 return value, None
             weights = folds.weights()
-            gradient, trace = basis.cross_gradient(X, weights), float(weights.trace())
-        gradient += basis.diagonal_gradient(X, np.full(n, LEAST_JITTER * trace / n))
-        return value, np.append(gradient, trace * np.mean(noise))
+            gradient = np.append(basis.cross_gradient(X, weights), weights.trace())
+        gradient[:-1] += basis.diagonal_gradient(X, np.full(n, LEAST_JITTER * gradient[-1] / n))
+        gradient[-1] *= noise if isinstance(noise, float) else 0  # A noise per point is fixed.
+        return value, gradient

@@ -16,8 +16,9 @@ import numpy as np
 
 from fastgp._core._basis import Basis
 from fastgp._core._blas import matmul
+from fastgp._core._cholesky import cholesky
 from fastgp._core._sparse import add_products, point_gradient
-from fastgp._core._triangular import Triangular, cholesky
+from fastgp._core._triangular import Triangular
 from fastgp._tuning.objectives import LEAST_JITTER, LOG_2PI
 from fastgp._tuning.space import Noise
 from fastgp._typing import Array

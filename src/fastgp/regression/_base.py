@@ -28,7 +28,7 @@ from fastgp.regression._sampling import joint_draws
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-_ROWS_PER_TASK = 24 * 1024  # whole strips of the C loops, so that results equal the local ones
+_ROWS_PER_TASK = 96 * 256  # whole strips of the C loops, so that results equal the local ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class Regressor(Estimator):
 
     kernel: Kernel | Sequence[Kernel] | None
     mean: Any
-    _fit: Fit | None = None
+    _fit: Any = None  # None before a fit; read it through `_fitted`
 
     @property
     def _fitted(self) -> Fit:
@@ -214,7 +214,7 @@ class Regressor(Estimator):
     def _distribution(self, d: int, prior: bool) -> Posterior:
         """The posterior or the prior. Before a fit, means that come from y are 0."""
         if self._fit is not None:
-            return self._fit.posterior.prior() if prior else self._fit.posterior
+            return self._fitted.posterior.prior() if prior else self._fitted.posterior
         listed = self.kernel if isinstance(self.kernel, list | tuple) else None
         kernels = kernel_per_output(self.kernel, len(listed) if listed else 1)
         mean = fit_mean(self.mean, np.zeros((1, d)), np.zeros((1, len(kernels))))

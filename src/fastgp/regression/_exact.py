@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
-from fastgp._core._exact import factorize, likelihood_gradient
+from fastgp._core._cholesky import factorize
+from fastgp._core._exact import likelihood_gradient, log_likelihood
 from fastgp._mean import fit_mean
 from fastgp._posterior import Posterior
 from fastgp._progress import Progress
 from fastgp._tuning.grid import evaluate_grid
-from fastgp._tuning.objectives import ExactObjective, Folds, HeldOut, log_likelihood
+from fastgp._tuning.objectives import ExactObjective, Folds, HeldOut
 from fastgp._tuning.search import tune
 from fastgp._tuning.space import Space
 from fastgp._typing import Array, Indices, Seed
@@ -21,6 +22,7 @@ from fastgp._validation import (
     as_count,
     as_floats,
     as_generator,
+    as_points,
     as_query,
     as_training_set,
     check_choice,
@@ -34,9 +36,8 @@ from fastgp.regression._conditioning import (
     ExactFit,
     check_memory,
     condition,
-    with_points,
-    without_points,
 )
+from fastgp.regression._online import Points, Shrinking, updated
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -99,6 +100,8 @@ class GPRegressor(Regressor):
 
     @property
     def _fitted(self) -> ExactFit:
+        if isinstance(state := self._fit, Shrinking):
+            self._fit = updated(state.fit, [state.row])
         return cast(ExactFit, super()._fitted)
 
     @property
@@ -126,7 +129,7 @@ class GPRegressor(Regressor):
             [None] * n_outputs if learned else noise_per_output(self.noise_variance, n, n_outputs)
         )
         n_factors = n_outputs if learned or self.optimize else len(set(kernels))
-        check_memory(n, n_factors / 2 + (3 if self.optimize in ("loo", "kfold") else 1))
+        check_memory(n, n_factors / 2 + (3 if self.optimize in ("loo", "kfold") else 0))
         folds = rows_per_fold(self.folds, n, rng) if self.optimize == "kfold" else None
         mean = fit_mean(self.mean, inputs, targets)
         residuals = (targets - mean(inputs)).T
@@ -165,29 +168,26 @@ class GPRegressor(Regressor):
         logarithms of the free hyperparameters. Their order is that of the kernels' constructors,
         from left to right, then the noise variance if it was learned; output after output.
         """
-        fit, posterior = self._fitted, self._fitted.posterior
+        fit = self._fitted
         value, gradients = 0.0, {}
-        for expansion in posterior.expansions:
-            factor, alphas, outputs = expansion.factor, expansion.weights, expansion.outputs
-            noise = fit.noise[outputs[0]]
+        for expansion in fit.posterior.expansions:
+            factor, first = expansion.factor, expansion.outputs[0]
             if eval_gradient:
-                diagonal = np.full(factor.n, noise + fit.jitter[outputs[0]])
-                factor = factorize(expansion.basis, diagonal) or factor
-                alphas = factor.solve_product(fit.residuals[list(outputs)])
-            for output, alpha in zip(outputs, alphas, strict=True):
-                value += log_likelihood(factor, fit.residuals[output], alpha)
+                factor = factorize(expansion.basis, fit.noise[first] + fit.jitter[first]) or factor
+            for output in expansion.outputs:
+                residual = fit.residuals[output]
+                alpha = factor.solve_product(residual)
+                value += log_likelihood(factor, residual, alpha)
                 if eval_gradient:
-                    gradient, trace = likelihood_gradient(expansion.basis, factor, alpha)
-                    by_noise = [trace * noise] if fit.learned_noise else []
-                    gradients[output] = [
-                        *gradient[free_values(expansion.kernel, posterior.d)],
-                        *by_noise,
-                    ]
+                    gradient = likelihood_gradient(expansion.basis, factor, alpha)
+                    free = free_values(expansion.kernel, fit.posterior.d)
+                    if fit.learned_noise and isinstance(fit.noise[first], float):
+                        gradient[-1] *= fit.noise[first]
+                        free = [*free, -1]
+                    gradients[output] = gradient.take(free)
         if not eval_gradient:
             return value
-        return value, np.array(
-            [slope for output in sorted(gradients) for slope in gradients[output]]
-        )
+        return value, np.concatenate([gradients[output] for output in sorted(gradients)])
 
     def leave_one_out(self) -> HeldOut:
         """Each target predicted from all the others, without a refit.
@@ -236,10 +236,15 @@ class GPRegressor(Regressor):
         X is one point (d,) or several (m, d). `noise_variance` is that of the new points. It is
         the model's by default, and is required if the model has one for each point.
         """
-        fit, posterior = self._fitted, self._fitted.posterior
+        state = self._fit
+        fit, removed = (
+            (state.fit, [state.row]) if isinstance(state, Shrinking) else (self._fitted, [])
+        )
+        posterior = fit.posterior
         if np.ndim(X) < 2 and np.size(X) == posterior.d:
             X = as_query(X, posterior.d, posterior.feature_names)[None]
-        inputs, targets = self._as_points(X, "X"), as_floats(y, "y")
+        inputs = as_points(X, "X", posterior.d, posterior.feature_names, type(self).__name__)
+        targets = as_floats(y, "y")
         shape = m, n_outputs = len(inputs), posterior.n_outputs
         if targets.shape != shape and (
             targets.ndim > 1 or min(shape) > 1 or targets.size != m * n_outputs
@@ -251,7 +256,7 @@ class GPRegressor(Regressor):
             raise ValueError("This model has a noise for each point. Pass noise_variance to add.")
         noises = fit.noise if noise_variance is None else noise_per_output(noise_variance, *shape)
         check_memory(len(fit.X) + m, len(posterior.expansions))
-        return self._update(with_points(fit, inputs, targets.reshape(shape), noises))
+        return self._update(fit, removed, Points(inputs, targets.reshape(shape).T, noises))
 
     def remove(self, indices: ArrayLike) -> Self:
         """Forget points, at O(n^2) each; hyperparameters and mean function are kept.
@@ -268,16 +273,20 @@ class GPRegressor(Regressor):
             raise ValueError(
                 f"indices is {indices!r}. Pass whole numbers, or a mask of length {n}."
             )
-        if not -n <= int(rows.min()) <= int(rows.max()) < n:
+        if not all(-n <= row < n for row in rows.tolist()):
             raise IndexError(f"indices is {indices!r}, but the model holds {n} points.")
-        rows = np.unique(rows.astype(np.intp) % n)
-        if len(rows) == n:
+        removed = sorted({row % n for row in rows.tolist()})
+        if len(removed) == n:
             raise ValueError("That would remove every point. Add the new points first.")
-        return self._update(without_points(fit, rows))
+        if len(removed) > 1:
+            return self._update(fit, removed, None)
+        self._fit = Shrinking(fit, removed[0])
+        return self
 
-    def _update(self, fit: ExactFit) -> Self:
-        jitters = zip(self._fitted.jitter, fit.jitter, strict=True)
-        warn_of([_jitter_doubt(new) if new > 2 * old else [] for old, new in jitters])
+    def _update(self, old: ExactFit, removed: list[int], new: Points | None) -> Self:
+        fit = updated(old, removed, new)
+        jitters = zip(old.jitter, fit.jitter, strict=True)
+        warn_of([_jitter_doubt(now) if now > 2 * before else [] for before, now in jitters])
         self._fit = fit
         return self
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from fastgp._core._basis import Basis
 from fastgp._core._blas import matmul
+from fastgp._core._cholesky import cholesky
 from fastgp._core._predictor import Predictor
-from fastgp._core._triangular import Triangular, cholesky
+from fastgp._core._triangular import Triangular
 from fastgp._mean import Mean
 from fastgp._posterior import Expansion, Posterior
 from fastgp._typing import Array
