@@ -29,7 +29,7 @@ static int list_vector_sets(const fgp_loops **found)
 {
     enum { EAX, EBX, ECX };
     const uint64_t fma = 1u << 12, xgetbv = 1u << 27, avx = 1u << 28, avx2 = 1u << 5;
-    const uint64_t avx512 = 1u << 16 | 1u << 17 | 1u << 28 | 1u << 30 | 1u << 31; /* F DQ CD BW VL */
+    const uint64_t avx512 = 1u << 16 | 1u << 17 | 1u << 28 | 3u << 30; /* F, DQ, CD, BW and VL */
     unsigned top[4], basic[4], extended[4];
     int count = 0;
 

@@ -79,7 +79,9 @@ static void bind_basis(fgp_basis *basis, const double *values, const double *cen
 {
     for (fgp_term *term = basis->terms; term < basis->terms + basis->n_terms; term++) {
         term->coefficient = term->constant;
-        for (fgp_int i = 0; i < term->n_variances; i++) term->coefficient *= values[term->variance_at[i]];
+        for (fgp_int i = 0; i < term->n_variances; i++) {
+            term->coefficient *= values[term->variance_at[i]];
+        }
         for (fgp_int i = 0; i < term->n_factors; i++) {
             fgp_factor *f = &term->factors[i];
             f->shape = f->shape_at < 0 ? 0 : values[f->shape_at];

@@ -1,12 +1,13 @@
 /* Derivatives of sum_j weights_j k(z, c_j), by the product rule over each term's factors.
  * They work through the centres in runs of FGP_SPAN, after `term_jets` has filled `work`. */
 
-INLINE const double *slopes_of(double *work, fgp_int factor) { return jets_of(work, factor) + FGP_SPAN; }
-INLINE const double *extras_of(double *work, fgp_int factor) { return jets_of(work, factor) + 2 * FGP_SPAN; }
+INLINE double *slopes_of(double *work, fgp_int f) { return jets_of(work, f) + FGP_SPAN; }
+INLINE double *extras_of(double *work, fgp_int f) { return jets_of(work, f) + 2 * FGP_SPAN; }
 
 /* weights times the values of all factors but two (-1 for none); in `out`, if there are any. */
 static const double *weigh_by_others(const fgp_term *term, fgp_int skip, fgp_int also_skip,
-                                     const double *weights, fgp_int count, double *out, double *work)
+                                     const double *weights, fgp_int count, double *out,
+                                     double *work)
 {
     for (fgp_int i = 0; i < term->n_factors; i++) {
         if (i == skip || i == also_skip) continue;
@@ -17,7 +18,8 @@ static const double *weigh_by_others(const fgp_term *term, fgp_int skip, fgp_int
 }
 
 /* sum_j weights_j term_j */
-static double weighted_term(const fgp_term *term, const double *weights, fgp_int count, double *work)
+static double weighted_term(const fgp_term *term, const double *weights, fgp_int count,
+                            double *work)
 {
     if (term->n_factors == 0) {
         fill(work, 1, count);
@@ -34,7 +36,8 @@ static void add_argument_gradient(const fgp_term *term, fgp_int factor, const do
     const fgp_factor *f = &term->factors[factor];
     const double *query = query_of(term, work, factor);
     for (fgp_int i = 0; i < f->n_dims; i++) {
-        out[f->dims[i]] += term->coefficient * sum_partials(f, BY_INPUT, query, i, first, count, weights);
+        double sum = sum_partials(f, BY_INPUT, query, i, first, count, weights);
+        out[f->dims[i]] += term->coefficient * sum;
     }
 }
 
@@ -47,9 +50,10 @@ static double input_gradient(const fgp_basis *basis, const double *z, const doub
         for (fgp_int first = 0; first < basis->n; first += FGP_SPAN) {
             fgp_int count = fgp_min(FGP_SPAN, padded(basis->n) - first);
             term_jets(term, SLOPES, z, first, count, work);
-            sum += weighted_term(term, weights + first, count, work);
+            const double *span = weights + first;
+            sum += weighted_term(term, span, count, work);
             for (fgp_int g = 0; g < term->n_factors; g++) {
-                const double *rest = weigh_by_others(term, g, -1, weights + first, count, work, work);
+                const double *rest = weigh_by_others(term, g, -1, span, count, work, work);
                 multiply(work, rest, slopes_of(work, g), count);
                 add_argument_gradient(term, g, work, first, count, out, work);
             }
@@ -75,8 +79,8 @@ static void add_hessian_pair(const fgp_term *term, fgp_int a, fgp_int b, const d
         double *out_row = out + f->dims[i] * d;
         vec constant = v_set(partial_constant(f, BY_INPUT, query, i));
         for (fgp_int j = 0; j < count; j += LANES) {
-            vec slope = v_mul(constant, partial_variable(f, f->profile, BY_INPUT, query, i, first + j));
-            v_store(row + j, v_mul(v_load(twice + j), slope));
+            vec variable = partial_variable(f, f->profile, BY_INPUT, query, i, first + j);
+            v_store(row + j, v_mul(v_load(twice + j), v_mul(constant, variable)));
         }
         add_argument_gradient(term, b, row, first, count, out_row, work);
         if (a == b) {
@@ -93,10 +97,11 @@ static void input_hessian(const fgp_basis *basis, const double *z, const double 
     for (const fgp_term *term = basis->terms; term < basis->terms + basis->n_terms; term++) {
         for (fgp_int first = 0; first < basis->n; first += FGP_SPAN) {
             fgp_int count = fgp_min(FGP_SPAN, padded(basis->n) - first);
+            const double *span = weights + first;
             term_jets(term, CURVES, z, first, count, work);
             for (fgp_int a = 0; a < term->n_factors; a++) {
                 for (fgp_int b = 0; b < term->n_factors; b++) {
-                    add_hessian_pair(term, a, b, weights + first, first, count, out, basis->d, work);
+                    add_hessian_pair(term, a, b, span, first, count, out, basis->d, work);
                 }
             }
         }
@@ -119,7 +124,8 @@ static void add_term_value_gradient(const fgp_term *term, const double *z, const
         for (fgp_int i = 0; i < f->n_dims; i++) {
             out[f->scale_at[i]] += scale * sum_partials(f, BY_SCALE, query, i, first, count, work);
             if (f->profile != PROFILE_periodic) continue;
-            out[f->period_at[i]] += scale * sum_partials(f, BY_PERIOD, query, i, first, count, work);
+            double by_period = sum_partials(f, BY_PERIOD, query, i, first, count, work);
+            out[f->period_at[i]] += scale * by_period;
         }
     }
 }
@@ -140,8 +146,8 @@ static void value_gradient(const fgp_basis *basis, const double *z, fgp_int m, f
                 copy(tail, row, length);
                 row = tail;
             }
-            for (fgp_int t = 0; t < basis->n_terms; t++) {
-                add_term_value_gradient(&basis->terms[t], z + r * basis->d, row, j, count, out, work);
+            for (const fgp_term *t = basis->terms; t < basis->terms + basis->n_terms; t++) {
+                add_term_value_gradient(t, z + r * basis->d, row, j, count, out, work);
             }
         }
     }

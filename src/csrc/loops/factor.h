@@ -151,7 +151,9 @@ typedef enum {
 INLINE double partial_constant(const fgp_factor *f, partial which, const double *query, fgp_int i)
 {
     double gain = f->gain[i], rate = gain * f->scale[i];
-    if (f->profile == PROFILE_dot) return which == BY_INPUT ? rate : which == BY_SCALE ? query[i] : 0;
+    if (f->profile == PROFILE_dot) {
+        return which == BY_INPUT ? rate : which == BY_SCALE ? query[i] : 0;
+    }
     if (f->profile != PROFILE_periodic) {
         return which == BY_INPUT ? 2 * rate : which == BY_SCALE ? -2 : 2 * rate * rate;
     }
@@ -162,7 +164,8 @@ INLINE double partial_constant(const fgp_factor *f, partial which, const double 
 INLINE vec partial_variable(const fgp_factor *f, int profile, partial which, const double *query,
                             fgp_int i, fgp_int j)
 {
-    vec c = v_load(centers_from(f, j, i)), gap = v_mul(v_sub(v_set(query[i]), c), v_set(f->gain[i]));
+    vec c = v_load(centers_from(f, j, i));
+    vec gap = v_mul(v_sub(v_set(query[i]), c), v_set(f->gain[i]));
     if (profile == PROFILE_dot) return c;
     if (profile != PROFILE_periodic) {
         return which == BY_INPUT ? gap : which == BY_SCALE ? v_mul(gap, gap) : v_set(1);

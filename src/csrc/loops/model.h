@@ -37,7 +37,7 @@ static int model_mean(const fgp_model *model, const double *z, fgp_int m, double
     return add_callback(model, 0, z, m, out);
 }
 
-/* Adds the expansions' Jacobians (order 1) or Hessians (2) at one point, `size` doubles an output. */
+/* Adds the Jacobians (order 1) or Hessians (2) at one point, `size` doubles an output. */
 static void add_derivatives(const fgp_model *model, int order, const double *z, double *out,
                             fgp_int size, double *work)
 {
@@ -53,7 +53,8 @@ static void add_derivatives(const fgp_model *model, int order, const double *z, 
 }
 
 /* out is (m, n_outputs, d). */
-static int model_jacobian(const fgp_model *model, const double *z, fgp_int m, double *out, double *work)
+static int model_jacobian(const fgp_model *model, const double *z, fgp_int m, double *out,
+                          double *work)
 {
     fgp_int d = model->d, size = model->n_outputs * d;
     for (fgp_int r = 0; r < m; r++) {
@@ -65,11 +66,14 @@ static int model_jacobian(const fgp_model *model, const double *z, fgp_int m, do
 }
 
 /* out is (m, n_outputs, d, d), and exactly symmetric. */
-static int model_hessian(const fgp_model *model, const double *z, fgp_int m, double *out, double *work)
+static int model_hessian(const fgp_model *model, const double *z, fgp_int m, double *out,
+                         double *work)
 {
     fgp_int d = model->d, size = model->n_outputs * d * d;
     fill(out, 0, m * size);
-    for (fgp_int r = 0; r < m; r++) add_derivatives(model, 2, z + r * d, out + r * size, d * d, work);
+    for (fgp_int r = 0; r < m; r++) {
+        add_derivatives(model, 2, z + r * d, out + r * size, d * d, work);
+    }
     int status = add_callback(model, 2, z, m, out);
     for (double *h = out; h < out + m * size; h += d * d) {
         for (fgp_int i = 0; i < d; i++) {
@@ -121,7 +125,8 @@ static void add_solved_norms(const double *factor, bundle b, double sign, double
         for (fgp_int j = 0; j < b.n; j++, row += FGP_STRIP) {
             EACH_ACROSS(c) sum[c] = v_fma(v_load(row + c * LANES), v_load(row + c * LANES), sum[c]);
         }
-        EACH_ACROSS(c) v_store(out + c * LANES, v_fma(v_set(sign), sum[c], v_load(out + c * LANES)));
+        EACH_ACROSS(c) sum[c] = v_fma(v_set(sign), sum[c], v_load(out + c * LANES));
+        EACH_ACROSS(c) v_store(out + c * LANES, sum[c]);
     }
 }
 

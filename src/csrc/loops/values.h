@@ -27,13 +27,16 @@ static void term_jets(const fgp_term *term, harvest wanted, const double *z, fgp
 }
 
 /* The product of the term's factors over at most FGP_SPAN centres, somewhere in `work`. */
-static const double *term_values(const fgp_term *term, const double *z, fgp_int first, fgp_int count,
+static const double *term_values(const fgp_term *term, const double *z, fgp_int first,
+                                 fgp_int count,
                                  double *work)
 {
     double *product = term->n_factors ? jets_of(work, 0) : work;
     if (term->n_factors == 0) fill(product, 1, count);
     term_jets(term, VALUES, z, first, count, work);
-    for (fgp_int i = 1; i < term->n_factors; i++) multiply(product, product, jets_of(work, i), count);
+    for (fgp_int i = 1; i < term->n_factors; i++) {
+        multiply(product, product, jets_of(work, i), count);
+    }
     return product;
 }
 
