@@ -10,8 +10,8 @@ from scipy.stats import kurtosis
 import fastgp
 from fastgp import kernels as k
 from fastgp import reference
+from fastgp._core._cholesky import cholesky
 from fastgp._core._draws import Draws, Waves
-from fastgp._core._triangular import cholesky
 from fastgp._function_draws import draw_functions
 from fastgp._posterior import Expansion
 from tests.common import KERNELS, assert_close, every_kernel, fixed_gp, problem

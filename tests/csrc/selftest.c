@@ -102,7 +102,9 @@ static void check_solves(const double *lower, const double *packed)
     for (fgp_int i = 0; i < n; i++) {
         fgp_int first = i / FGP_STRIP * FGP_STRIP;
         double *expected = zeros(n);
-        if (i == first) loops->inverse_rows(packed, n, i, found + i * n, n, factor_work());
+        if (i % fgp_bundle(n) == 0) {
+            loops->inverse_rows(packed, n, i, found + i * n, n, factor_work());
+        }
         expected[i] = 1;
         plain_solve(lower, n, 0, expected);
         plain_solve(lower, n, 1, expected);
@@ -114,8 +116,9 @@ static void check_factor(void)
 {
     double *a = covariance(), *lower = plain_cholesky(a, n), *packed = plain_pack(lower, n);
     double *found = scratch(fgp_packed_size(n));
-    for (fgp_int i = 0; i < n; i += FGP_STRIP) {
-        int factored = loops->cholesky_rows(found, n, i, a + i * n, n, 0, factor_work());
+    fgp_matrix matrix = {.n = n, .dense = a};
+    for (fgp_int i = 0; i < n; i += fgp_bundle(n)) {
+        int factored = loops->cholesky_rows(&matrix, found, i, NULL, NULL, factor_work());
         report(factored, "cholesky_rows' status", 1);
     }
     expect("cholesky_rows", found, packed, fgp_packed_size(n), EXACT);
@@ -128,7 +131,7 @@ static void check_factor(void)
             for (fgp_int j = 0; j < m; j++) rest[i * m + j] = source[j + (j >= row)];
         }
         found = scratch(fgp_packed_size(m));
-        loops->delete_row(packed, n, row, found, factor_work());
+        loops->delete_row(packed, n, row, found, NULL, 0, 0, factor_work());
         double *expected = plain_pack(plain_cholesky(rest, m), m);
         expect("delete_row", found, expected, fgp_packed_size(m), EXACT);
     }
