@@ -28,8 +28,7 @@ def measure(steps: int = 300) -> tuple[np.ndarray, np.ndarray]:
 def main() -> None:
     compiler = shlex.split(os.environ.get("CC", "cc"))
     if not shutil.which(compiler[0]):
-        print(f"Skipped: there is no C compiler named {compiler[0]}. Set CC.")
-        return
+        raise SystemExit(f"This example needs a C compiler, and found no {compiler[0]}. Set CC.")
     model = fastgp.GPNOE(n_out=1, n_in=1, training="one-step").fit(*measure())
 
     with tempfile.TemporaryDirectory() as folder:

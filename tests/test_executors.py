@@ -80,7 +80,7 @@ def test_a_large_batch_has_the_same_mean_and_std(executor, sparse):
     np.testing.assert_array_equal(model.predict(Z, True, executor=executor), model.predict(Z, True))
 
 
-@pytest.mark.parametrize(("method", "runs"), [("mean", 200)])
+@pytest.mark.parametrize(("method", "runs"), [("sample", 2), ("mean", 200), ("moments", 60)])
 def test_an_ensemble_of_rollouts_is_the_same(executor, method, runs):
     model = fastgp.GPSSM.from_regressor(stable_gp(3, 2))
     options = {"x0": [0.1, 0.2], "method": method, "n_samples": 40, "random_state": 3}

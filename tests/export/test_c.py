@@ -4,6 +4,8 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import fastgp
 from fastgp import kernels as k
@@ -97,6 +99,26 @@ def test_tuned_models_of_every_kind_match_python(name, tmp_path):
 def test_a_kernel_times_itself_has_the_right_jacobian(tmp_path):
     model = fixed_gp(KERNELS["sum"] * KERNELS["sum"], *problem(15))
     assert_matches(exported(model, tmp_path), model, problem(5, seed=1)[0])
+
+
+trees = st.recursive(
+    st.sampled_from(list(KERNELS.values())),
+    lambda tree: (
+        st.builds(k.Sum, tree, tree)
+        | st.builds(k.Product, tree, tree)
+        | st.builds(k.Scaled, st.floats(0.5, 2), tree)
+    ),
+    max_leaves=3,
+)
+
+
+@settings(max_examples=4)
+@given(st.lists(trees, min_size=4, max_size=4))
+def test_random_combinations_of_kernels_match_python(tmp_path_factory, kernels):
+    X, y = problem(8)
+    model = fixed_gp(kernels, X, np.tile(y[:, None], 4))
+    source, header = to_c(model, tmp_path_factory.mktemp("trees"))
+    assert_matches(Exported(library(source), header), model, problem(5, seed=1)[0])
 
 
 def test_a_large_offset_costs_no_accuracy(tmp_path):

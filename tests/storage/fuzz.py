@@ -123,8 +123,10 @@ def use(model):
         model.leave_one_out(), model.remove(0)
     elif hasattr(model, "simulate"):
         system = model._fitted
-        with contextlib.suppress(FloatingPointError):
-            model.simulate(np.zeros(5), x0=z[: system.n_out * system.q])
+        options = {"x0": z[: system.n_out * system.q], "n_samples": 2, "random_state": 0}
+        for method in ("mean", "linear", "moments", "sample"):
+            with contextlib.suppress(FloatingPointError, np.linalg.LinAlgError):
+                model.simulate(np.zeros(5), method=method, include_noise=True, **options)
 
 
 def try_one(name, rng):

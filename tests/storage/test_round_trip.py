@@ -69,10 +69,10 @@ def test_a_loaded_model_draws_the_same_trajectories(name):
     u, x = record()
     y_init = x[:9] if name == "ssm" else x[:9, 0]
     first, second = (
-        model.simulate(u, y_init, method="mean", n_samples=3, random_state=1, include_noise=True)
+        model.simulate(u, y_init, method="sample", n_samples=3, random_state=1, include_noise=True)
         for model in (fitted(name), reloaded(fitted(name)))
     )
-    np.testing.assert_array_equal(first.mean, second.mean)
+    np.testing.assert_array_equal(first.samples, second.samples)
 
 
 @every_kernel
@@ -209,6 +209,13 @@ def test_saving_over_a_link_keeps_the_link_and_the_permissions(tmp_path):
     fastgp.save(fitted("exact"), str(link))
     assert (link.is_symlink(), target.stat().st_mode & 0o777) == (True, 0o600)
     assert target.read_bytes() == to_bytes(fitted("exact"))
+
+
+def test_members_too_large_for_a_plain_zip_are_written_as_zip64(monkeypatch):
+    monkeypatch.setattr("zipfile.ZIP64_LIMIT", 500)
+    data = to_bytes(fitted("exact"))
+    assert b"PK\6\6" in data
+    assert contents(from_bytes(data)) == contents(fitted("exact"))
 
 
 def test_a_bad_path_is_named(tmp_path):
