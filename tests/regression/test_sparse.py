@@ -136,11 +136,14 @@ def test_the_defaults_learn_the_function_and_its_noise(monkeypatch):
     assert isinstance(gp.predictor(), Predictor)
 
 
-def test_few_points_for_nearly_clean_data_do_not_end_in_calling_everything_noise():
-    X = np.random.default_rng(0).uniform(0, 100, (1500, 1))
-    slow = np.sin(X[:, 0] / 9)
-    gp = SparseGPRegressor(20).fit(X, slow + np.sin(X[:, 0]))
-    assert rms(gp.predict(X) - slow) < 0.2
+@pytest.mark.filterwarnings("ignore::fastgp.FastGPWarning")
+def test_with_few_points_for_clean_data_the_noise_takes_up_what_they_miss():
+    X = np.random.default_rng(0).uniform(-1, 1, (1500, 3))
+    y = np.sin(3 * X[:, 0]) * np.cos(3 * X[:, 1]) + np.sin(4 * X[:, 2])
+    gp = SparseGPRegressor(20).fit(X, y)
+    error = rms(gp.predict(X) - y)
+    assert error < y.std() / 2
+    assert error**2 < gp.noise_variance_ < 2 * error**2
 
 
 def test_restarts_on_an_executor_equal_local_ones():
