@@ -262,7 +262,7 @@ def _line(gp: Regressor, Z: Any, column: int) -> Array:
     elif np.ndim(Z) == 2:
         points = gp._as_points(Z, "Z")
     else:
-        X, _ = _data(gp)
+        X = gp.X_train_
         values = X[:, _check_index(column, "column", X.shape[1])]
         if Z is None:
             margin = 0.1 * np.ptp(values) or 1
@@ -288,17 +288,11 @@ def _draw_samples(ax: Axes, x: Array, samples: Sequence[Array], color: Any) -> N
         ax.plot(x, sample, color=color, lw=0.6, alpha=0.7, label="_draws" if index else "draws")
 
 
-def _data(gp: Any) -> tuple[Array, Array]:
-    return gp._fitted.X, gp._fitted.targets
-
-
 def _draw_data(ax: Axes, gp: Regressor, output: int) -> None:
-    X, targets = _data(gp)
+    X, y = gp.X_train_, _pick(gp.y_train_, output)
     if X.shape[1] == 1:
         marker, size, layer = ("+", 8, 4) if len(X) <= 100 else (".", 1.5, 2)
-        ax.plot(
-            X[:, 0], targets[output], marker, color="black", ms=size, zorder=layer, label="data"
-        )
+        ax.plot(X[:, 0], y, marker, color="black", ms=size, zorder=layer, label="data")
 
 
 def _input_name(gp: Regressor, column: int) -> str:

@@ -109,6 +109,29 @@ def test_leave_one_out_equals_a_refit_on_the_same_points():
     assert_close([held.mean[0], held.var[0]], [mean[0], cov[0, 0] + 0.1])
 
 
+@every_kernel
+def test_adding_and_removing_equal_a_refit_on_the_same_points(kernel):
+    gp = fixed_sparse(kernel, 10, X[:50], np.c_[y, -y][:50])
+    gp.add(X[50], [y[50], -y[50]]).add(X[51:], np.c_[y, -y][51:], noise_variance=0.3)
+    noise, rows = np.where(np.arange(150) > 50, 0.3, 0.1), np.arange(150)
+    for removed in ([], [0, 77, -1]):
+        gp.remove(removed)
+        rows = np.delete(rows, removed)
+        points = gp.inducing_points_[1]
+        bound, mean, cov = textbook(kernel, points, X[rows], -y[rows], noise[rows], Z)
+        assert_close(np.array(gp.predictor().mean_var(Z))[..., 1], [mean, cov.diagonal()])
+        assert_close(gp.log_marginal_likelihood(), 2 * bound)
+        assert np.array_equal(gp.X_train_, X[rows])
+
+
+def test_a_noise_free_row_is_added_with_a_reported_jitter():
+    gp = fixed_sparse(KERNELS["se"], 10)
+    point = gp.inducing_points_[3]
+    with pytest.warns(FastGPWarning, match="jitter"):
+        gp.add(point, 7.0, noise_variance=0)
+    assert gp.predictor().mean(point) == pytest.approx(7)
+
+
 def test_tuning_ends_where_the_bound_is_flat():
     gp = SparseGPRegressor(25, k.SquaredExponential(), max_moves=0).fit(X, y)
     value, gradient = gp.log_marginal_likelihood(eval_gradient=True)

@@ -10,7 +10,7 @@ from fastgp._tuning.space import Noise
 from fastgp._typing import Array
 from fastgp._validation import frozen
 from fastgp.regression._conditioning import ExactFit
-from fastgp.regression._sparse import SparseFit
+from fastgp.regression._sparse_fit import SparseFit
 
 
 def write_fit(writer: Writer, fit: ExactFit | SparseFit) -> Json:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -85,6 +85,16 @@ class Regressor(Estimator):
     def tuning_(self) -> Any:
         """What the search found, or None if there was none; a list if y was 2-D."""
         return self._listed(self._fitted.tuning)
+
+    @property
+    def X_train_(self) -> Array:
+        """The training inputs, of shape (n, d); read-only."""
+        return cast(Any, self._fitted).X.view()
+
+    @property
+    def y_train_(self) -> Array:
+        """The training targets, of shape (n,) or (n, outputs)."""
+        return np.array(self._stacked(list(cast(Any, self._fitted).targets)))
 
     @property
     def n_features_in_(self) -> int:

@@ -20,10 +20,7 @@ from fastgp._tuning.space import Space
 from fastgp._typing import Array, Indices, Seed
 from fastgp._validation import (
     as_count,
-    as_floats,
     as_generator,
-    as_points,
-    as_query,
     as_training_set,
     check_choice,
     column_names,
@@ -37,7 +34,7 @@ from fastgp.regression._conditioning import (
     check_memory,
     condition,
 )
-from fastgp.regression._online import Points, Shrinking, updated
+from fastgp.regression._online import Points, Shrinking, read_points, read_rows, updated
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -103,16 +100,6 @@ class GPRegressor(Regressor):
         if isinstance(state := self._fit, Shrinking):
             self._fit = updated(state.fit, [state.row])
         return cast(ExactFit, super()._fitted)
-
-    @property
-    def X_train_(self) -> Array:
-        """The training inputs, of shape (n, d); read-only."""
-        return self._fitted.X.view()
-
-    @property
-    def y_train_(self) -> Array:
-        """The training targets, of shape (n,) or (n, outputs)."""
-        return np.array(self._stacked(list(self._fitted.targets)))
 
     def fit(self, X: ArrayLike, y: ArrayLike, *, executor: Executor | None = None) -> Self:
         """Tune the hyperparameters and condition on X (n, d) and y (n,) or (n, outputs).
@@ -240,44 +227,20 @@ class GPRegressor(Regressor):
         fit, removed = (
             (state.fit, [state.row]) if isinstance(state, Shrinking) else (self._fitted, [])
         )
-        posterior = fit.posterior
-        if np.ndim(X) < 2 and np.size(X) == posterior.d:
-            X = as_query(X, posterior.d, posterior.feature_names)[None]
-        inputs = as_points(X, "X", posterior.d, posterior.feature_names, type(self).__name__)
-        targets = as_floats(y, "y")
-        shape = m, n_outputs = len(inputs), posterior.n_outputs
-        if targets.shape != shape and (
-            targets.ndim > 1 or min(shape) > 1 or targets.size != m * n_outputs
-        ):
-            raise ValueError(f"y has shape {targets.shape}, but these points need {shape}.")
-        if m == 0:
+        new = read_points(fit, X, y, noise_variance, type(self).__name__)
+        if new is None:
             return self
-        if noise_variance is None and np.ndim(fit.noise[0]):
-            raise ValueError("This model has a noise for each point. Pass noise_variance to add.")
-        noises = fit.noise if noise_variance is None else noise_per_output(noise_variance, *shape)
-        check_memory(len(fit.X) + m, len(posterior.expansions))
-        return self._update(fit, removed, Points(inputs, targets.reshape(shape).T, noises))
+        check_memory(len(fit.X) + len(new.X), len(fit.posterior.expansions))
+        return self._update(fit, removed, new)
 
     def remove(self, indices: ArrayLike) -> Self:
         """Forget points, at O(n^2) each; hyperparameters and mean function are kept.
 
         `indices` is one row of `X_train_`, several, or a boolean mask. Later rows move up.
         """
-        fit, n = self._fitted, len(self._fitted.X)
-        rows = np.ravel(indices)
-        if rows.dtype == bool and np.shape(indices) == (n,):
-            rows = np.flatnonzero(rows)
-        if rows.size == 0:
+        fit = self._fitted
+        if not (removed := read_rows(indices, len(fit.X))):
             return self
-        if rows.dtype.kind not in "iu":
-            raise ValueError(
-                f"indices is {indices!r}. Pass whole numbers, or a mask of length {n}."
-            )
-        if not all(-n <= row < n for row in rows.tolist()):
-            raise IndexError(f"indices is {indices!r}, but the model holds {n} points.")
-        removed = sorted({row % n for row in rows.tolist()})
-        if len(removed) == n:
-            raise ValueError("That would remove every point. Add the new points first.")
         if len(removed) > 1:
             return self._update(fit, removed, None)
         self._fit = Shrinking(fit, removed[0])

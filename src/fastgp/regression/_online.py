@@ -1,7 +1,7 @@
-"""Adds points to an exact GP and removes them, by updating its factors."""
+"""Adds training points and removes them; in an exact GP by updating its factors."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,8 +9,10 @@ from fastgp._core._triangular import Triangular
 from fastgp._posterior import Expansion, Posterior
 from fastgp._tuning.space import Noise
 from fastgp._typing import Array
-from fastgp._validation import frozen
+from fastgp._validation import as_floats, as_points, as_query, frozen
 from fastgp.kernels._program import bind
+from fastgp.regression._arguments import noise_per_output
+from fastgp.regression._base import Fit
 from fastgp.regression._conditioning import ExactFit, condition
 
 
@@ -30,18 +32,66 @@ class Shrinking(NamedTuple):
     row: int
 
 
-def updated(fit: ExactFit, removed: Sequence[int], new: Points | None = None) -> ExactFit:
-    """The fit without the rows `removed`, which are sorted and distinct, and with `new` ones."""
-    old, n = fit.posterior, len(fit.X)
-    new = new or Points(fit.X[:0], fit.targets[:, :0], [0.0] * old.n_outputs)
-    kept = np.ones(n, dtype=bool)
+def read_points(fit: Fit, X: Any, y: Any, noise_variance: Any, owner: str) -> Points | None:
+    """The arguments of ``add``, or None if they hold no point."""
+    posterior = fit.posterior
+    if np.ndim(X) < 2 and np.size(X) == posterior.d:
+        X = as_query(X, posterior.d, posterior.feature_names)[None]
+    inputs = as_points(X, "X", posterior.d, posterior.feature_names, owner)
+    targets = as_floats(y, "y")
+    shape = m, n_outputs = len(inputs), posterior.n_outputs
+    if targets.shape != shape and (
+        targets.ndim > 1 or min(shape) > 1 or targets.size != m * n_outputs
+    ):
+        raise ValueError(f"y has shape {targets.shape}, but these points need {shape}.")
+    if m == 0:
+        return None
+    if noise_variance is None and np.ndim(fit.noise[0]):
+        raise ValueError("This model has a noise for each point. Pass noise_variance to add.")
+    noises = fit.noise if noise_variance is None else noise_per_output(noise_variance, *shape)
+    return Points(inputs, targets.reshape(shape).T, noises)
+
+
+def read_rows(indices: Any, n: int) -> list[int]:
+    """The argument of ``remove``, as sorted and distinct rows among n."""
+    rows = np.ravel(indices)
+    if rows.dtype == bool and np.shape(indices) == (n,):
+        rows = np.flatnonzero(rows)
+    if rows.size and rows.dtype.kind not in "iu":
+        raise ValueError(f"indices is {indices!r}. Pass whole numbers, or a mask of length {n}.")
+    if not all(-n <= row < n for row in rows.tolist()):
+        raise IndexError(f"indices is {indices!r}, but the model holds {n} points.")
+    removed = sorted({row % n for row in rows.tolist()})
+    if len(removed) == n:
+        raise ValueError("That would remove every point. Add the new points first.")
+    return removed
+
+
+def no_points(fit: Fit) -> Points:
+    """Nothing to add."""
+    d, n_outputs = fit.posterior.d, fit.posterior.n_outputs
+    return Points(np.empty((0, d)), np.empty((n_outputs, 0)), [0.0] * n_outputs)
+
+
+def changed_data(
+    fit: Any, removed: Sequence[int], new: Points
+) -> tuple[Array, Array, Array, tuple[Noise, ...]]:
+    """The inputs, targets, residuals and noise of an exact or sparse fit, after the change."""
+    old = fit.posterior
+    kept = np.ones(len(fit.X), dtype=bool)
     kept[list(removed)] = False
     X = np.concatenate([fit.X.compress(kept, 0), new.X])
     targets = np.concatenate([fit.targets.compress(kept, 1), new.targets], 1)
     residuals = np.concatenate(
         [fit.residuals.compress(kept, 1), new.targets - old.mean(new.X).T], 1
     )
-    noise = _joined_noise(fit.noise, kept, new)
+    return X, targets, residuals, _joined_noise(fit.noise, kept, new)
+
+
+def updated(fit: ExactFit, removed: Sequence[int], new: Points | None = None) -> ExactFit:
+    """The fit without the rows `removed`, which are sorted and distinct, and with `new` ones."""
+    old, n, new = fit.posterior, len(fit.X), new or no_points(fit)
+    X, targets, residuals, noise = changed_data(fit, removed, new)
 
     expansions, jitter = [], fit.jitter
     is_cheaper = len(removed) <= 8 + n // 128 and len(new.X) <= 16 + n // 32

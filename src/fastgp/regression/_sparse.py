@@ -4,45 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
-from fastgp._core._triangular import from_dense
-from fastgp._greedy import pivoted_factor
 from fastgp._mean import fit_mean
-from fastgp._posterior import Expansion, Posterior
+from fastgp._posterior import Posterior
 from fastgp._progress import Progress
 from fastgp._tuning.inducing import PILOT_ROWS, SparseSearch
-from fastgp._tuning.objectives import LEAST_JITTER, LOG_2PI, HeldOut
-from fastgp._tuning.space import Noise
-from fastgp._tuning.variational import Bound
-from fastgp._typing import Array, Seed
+from fastgp._tuning.objectives import LOG_2PI, HeldOut
+from fastgp._typing import Seed
 from fastgp._validation import as_count, as_generator, as_training_set, check_choice, column_names
 from fastgp.kernels import Kernel
-from fastgp.kernels._program import bind, flatten, free_values
+from fastgp.kernels._program import flatten, free_values
 from fastgp.regression._arguments import kernel_per_output, noise_per_output
-from fastgp.regression._base import Fit, Regressor, warn_of
+from fastgp.regression._base import Regressor, warn_of
 from fastgp.regression._conditioning import check_memory
+from fastgp.regression._online import Points, no_points, read_points, read_rows
+from fastgp.regression._sparse_fit import SparseFit, condition, updated
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
-
-
-@dataclass(frozen=True, eq=False)
-class SparseFit(Fit):
-    """Each output has an expansion of its own. The jitter is added to the noise."""
-
-    targets: Array  # (outputs, n)
-    residuals: Array  # (outputs, n): the targets less the mean function
-    learned_noise: bool
-    X: Array  # (n, d)
-
-    def bound(self, output: int) -> Bound:
-        expansion = self.posterior.expansion_of(output)
-        noise = np.full(len(self.X), self.jitter[output]) + self.noise[output]
-        return Bound(expansion.basis, expansion.factor, self.X, self.residuals[output], noise)
 
 
 class SparseGPRegressor(Regressor):
@@ -70,6 +52,8 @@ class SparseGPRegressor(Regressor):
     ----------
     kernel_, noise_variance_, jitter_, tuning_, inducing_points_, alpha_
         The fitted values; per output if y is 2-D.
+    X_train_, y_train_
+        The data that the model holds, in the order in which `remove` counts it.
     """
 
     def __init__(
@@ -140,12 +124,11 @@ class SparseGPRegressor(Regressor):
                     if self.optimize
                     else search.untuned()
                 )
-                expansion, jitter = _condition(
+                expansion, jitter = condition(
                     tuned.kernel, points, inputs, residual, tuned.noise, output
                 )
-                if jitter:
-                    tuned.doubts.append(f"the noise variance needed a jitter of {jitter:.1e}")
-                found.append((expansion, tuned.noise, jitter, tuned.tuning, tuned.doubts))
+                listed = [*tuned.doubts, *_jitter_doubt(jitter)]
+                found.append((expansion, tuned.noise, jitter, tuned.tuning, listed))
         expansions, tuned_noises, jitters, tunings, doubts = zip(*found, strict=True)
         warn_of(doubts)
         posterior = Posterior(mean, expansions, flat, column_names(X))
@@ -183,30 +166,26 @@ class SparseGPRegressor(Regressor):
             results.append((target - error, variance, log_probability))
         return HeldOut(*map(self._stacked, zip(*results, strict=True)))
 
+    def add(self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None = None) -> Self:
+        """Condition on more rows, as in `GPRegressor.add`. The inducing points are kept too."""
+        new = read_points(self._fitted, X, y, noise_variance, type(self).__name__)
+        return self if new is None else self._update([], new)
 
-def _condition(
-    kernel: Kernel, points: Array, X: Array, residual: Array, noise: Noise, output: int
-) -> tuple[Expansion, float]:
-    """One output's expansion, and the jitter that its noise needs.
+    def remove(self, indices: ArrayLike) -> Self:
+        """Forget rows, as in `GPRegressor.remove`. This takes a pass over those that stay."""
+        removed = read_rows(indices, len(self._fitted.X))
+        return self._update(removed, no_points(self._fitted)) if removed else self
 
-    The points need none: in pivoted order, and cut at the rank, their Gram matrix has a factor.
-    """
-    rows, lower = pivoted_factor(kernel, points, len(points))
-    basis, factor = bind(kernel, points[rows]), from_dense(lower)
-    size = float(basis.diagonal(X).mean()) or 1.0
-    jitters = LEAST_JITTER * size * 10.0 ** np.arange(9)
-    for jitter in [0.0, *jitters] if np.min(noise) > jitters[0] / 100 else jitters:
-        try:
-            bound = Bound(basis, factor, X, residual, np.full(len(X), jitter) + noise)
-        except np.linalg.LinAlgError:
-            continue
-        weights = bound.weights[None]
-        expansion = Expansion(kernel, basis.centers, weights, (output,), factor, bound.correction)
-        return expansion, float(jitter)
-    raise np.linalg.LinAlgError(
-        f"The kernel, with a mean variance of {size:.3g}, gives no posterior even with jitter. "
-        "Check that its hyperparameters suit the units of X."
-    )
+    def _update(self, removed: list[int], new: Points) -> Self:
+        fit = updated(self._fitted, removed, new)
+        jitters = zip(self._fitted.jitter, fit.jitter, strict=True)
+        warn_of([_jitter_doubt(now) if now > 2 * before else [] for before, now in jitters])
+        self._fit = fit
+        return self
+
+
+def _jitter_doubt(jitter: float) -> list[str]:
+    return [f"the noise variance needed a jitter of {jitter:.1e}"] if jitter else []
 
 
 def _check_memory(n: int, count: int, n_outputs: int) -> None:
