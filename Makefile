@@ -28,8 +28,9 @@ install: $(DONE)/fastgp ## build fastgp and install it in the virtual environmen
 demo: install ## learn a two-tank plant, simulate it and save a plot
 	$(BIN)/python examples/demo.py $(ARGS)
 
+# With a process on each core, idle BLAS threads would only spin against the others.
 test: install $(DONE)/group-test ## run the tests
-	$(BIN)/python -m pytest $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses=4 $(ARGS)
 
 bench: install $(DONE)/group-bench ## time fastgp against its peers
 	$(BIN)/python -m bench.speed $(ARGS)
