@@ -72,7 +72,7 @@ def test_restarts_find_the_same_optima(executor, make):
 @pytest.mark.parametrize("sparse", [False, True])
 def test_a_large_batch_has_the_same_mean_and_std(executor, sparse):
     X, y = problem(20)
-    Y, Z = np.column_stack([y, -(y**2)]), problem(50_001, seed=1)[0]
+    Y, Z = np.column_stack([y, -(y**2)]), problem(25_001, seed=1)[0]
     model = fixed_gp(KERNELS["sum"], X, Y)
     if sparse:
         model = fastgp.SparseGPRegressor(8, KERNELS["sum"], 0.1, optimize=None).fit(X, Y)

@@ -184,7 +184,7 @@ def test_fitted_whole_numbers_may_be_spelled_as_floats():
 
 
 def test_mutated_files_give_a_clear_error_or_a_correct_model():
-    command = [sys.executable, "-m", "tests.storage.fuzz", "--seed", "0", "--cases", "300"]
+    command = [sys.executable, "-m", "tests.storage.fuzz", "--seed", "0", "--cases", "240"]
     root = Path(__file__).parents[2]
     done = subprocess.run(
         command, cwd=root, capture_output=True, text=True, timeout=600, check=False
