@@ -113,6 +113,11 @@ def test_draws_follow_the_correction_or_the_coupling(coupled):
     assert_moments(values.swapaxes(1, 2).reshape(3000, 6), mean, covariance)
 
 
+def test_draws_of_the_sparse_regressor_have_its_mean_and_covariance():
+    gp = fastgp.SparseGPRegressor(8, KERNELS["sum"], 0.1, optimize=None).fit(*problem(60))
+    assert_moments(gp.sample_functions(1500, 0)(QUERIES), *gp.predict(QUERIES, return_cov=True))
+
+
 @pytest.mark.parametrize("forms", [1, 3])
 def test_the_vector_loop_sums_its_waves(forms, isa):
     rng = np.random.default_rng(0)

@@ -134,7 +134,8 @@ def test_the_cuts_in_time_do_not_show(method, monkeypatch):
     whole = model.simulate(inputs(12), u_init=inputs(4, seed=2), n_samples=3, **common)
     monkeypatch.setattr(_simulation, "_DOUBLES_AT_A_TIME", 1)
     stepwise = model.simulate(inputs(12), u_init=inputs(4, seed=2), n_samples=3, **common)
-    np.testing.assert_equal(vars(stepwise), vars(whole))
+    for name, array in arrays_of(whole).items():
+        assert_close(getattr(stepwise, name), array, 1e-12)
 
 
 @every_method

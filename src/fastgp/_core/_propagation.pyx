@@ -70,12 +70,15 @@ cdef fgp_int pivoted_root(const double *P, fgp_int n, double *root, double *left
 cdef class LinearRollout(Rollout):
     """First-order propagation from `covariances` (groups, runs, n_out q, n_out q).
 
-    `process` (q,) is a variance that every step adds.
+    `process` (q,) is a variance that every step adds. The values do not depend on the covariances,
+    so the points of several steps wait in a queue, and their variances are solved together.
     """
 
     cdef double *process
     cdef double *own  # (q, q) the covariance of a row's latest value
     cdef double *cross  # (q, size) its covariance with the register
+    cdef fgp_int queued, taken
+    cdef double *queue  # (together, d)
     cdef double *slopes  # (together, q, d)
     cdef double *variances  # (together, q)
 
@@ -88,28 +91,38 @@ cdef class LinearRollout(Rollout):
         memcpy(self.process, doubles(process, self.q), self.q * sizeof(double))
         self.own = new_doubles(self.memory, self.q * self.q)
         self.cross = new_doubles(self.memory, self.q * self.size)
+        self.ahead = 0 if predictor.model.callback else self.together
+        self.queue = new_doubles(self.memory, self.together * self.d)
         self.slopes = new_doubles(self.memory, self.together * self.q * self.d)
         self.variances = new_doubles(self.memory, self.together * self.q)
         self.work = new_doubles(self.memory, predictor.work_size(True, FGP_STRIP))
 
     cdef int evaluate(self, fgp_int first, fgp_int count) except -1 nogil:
+        if self.taken or self.queued + count > self.together:  # used up, or left by an error
+            self.queued = self.taken = 0
+        memcpy(self.queue + self.queued * self.d, self.z + first * self.d,
+               count * self.d * sizeof(double))
+        self.queued += count
+        return Rollout.evaluate(self, first, count)
+
+    cdef int propagate(self, fgp_int row) except -1 nogil:
         cdef const fgp_model *model = &self.predictor.model
-        cdef fgp_int row, o, i, q = self.q, d = self.d, size = self.size
-        cdef const double *P
-        cdef const double *J
-        Rollout.evaluate(self, first, count)
-        loops().jacobian(model, self.z + first * d, count, self.slopes, self.work)
-        loops().variance(model, self.z + first * d, count, self.variances, NULL, self.work)
-        for row in range(count):
-            P, J = self.covariance + (first + row) * size * size, self.slopes + row * q * d
-            for o in range(q):
-                for i in range(size):
-                    self.cross[o * size + i] = dot(J + o * d, P + i * size, size)
-                for i in range(o + 1):
-                    self.own[o * q + i] = dot(self.cross + o * size, J + i * d, size)
-                self.own[o * q + o] += self.variances[row * q + o]
-            self.shift_covariance(first + row)
-        return 0
+        cdef fgp_int o, i, q = self.q, d = self.d, size = self.size
+        if self.taken == 0:
+            loops().jacobian(model, self.queue, self.queued, self.slopes, self.work)
+            loops().variance(model, self.queue, self.queued, self.variances, NULL, self.work)
+        cdef fgp_int at = min(self.taken, self.together - 1)
+        cdef const double *P = self.covariance + row * size * size
+        cdef const double *J = self.slopes + at * q * d
+        self.taken += 1
+        for o in range(q):
+            for i in range(size):
+                self.cross[o * size + i] = dot(J + o * d, P + i * size, size)
+            for i in range(o + 1):
+                self.own[o * q + i] = dot(self.cross + o * size, J + i * d, size)
+            self.own[o * q + o] += self.variances[at * q + o]
+        self.shift_covariance(row)
+        return Rollout.propagate(self, row)
 
     cdef void shift_covariance(self, fgp_int row) noexcept nogil:
         """Drop the oldest lag, and append `cross` and the lower triangle of `own`."""
@@ -168,6 +181,7 @@ cdef class LinearRollout(Rollout):
                 memcpy(self.z + q, inputs + t * width, width * sizeof(double))
                 self.evaluate(0, 1)
                 self.shift(0)
+                self.propagate(0)
         return states, covariances
 
     cdef void correct(self, const double *h, double noise, double measured) noexcept nogil:
@@ -196,6 +210,7 @@ cdef class SigmaRollout(LinearRollout):
 
     def __cinit__(self, *arguments):
         cdef fgp_int count = 2 * self.size + 1
+        self.ahead = 0
         self.root = new_doubles(self.memory, self.size * self.size)
         self.rise = new_doubles(self.memory, self.q * self.size)
         self.points = new_doubles(self.memory, count * self.d)
@@ -216,6 +231,9 @@ cdef class SigmaRollout(LinearRollout):
                                self.root + k * size, size)
             self.shift_covariance(row)
         return 0
+
+    cdef int propagate(self, fgp_int row) except -1 nogil:
+        return Rollout.propagate(self, row)
 
     cdef int match(self, const fgp_gaussian *point, double *mean) except -1 nogil:
         """Set `mean`, `rise` and `own`."""

@@ -8,6 +8,7 @@ cdef class Rollout:
     cdef fgp_int n_groups, n_runs, n_rows
     cdef fgp_int d, q, size, n_in, n_inputs  # a register holds `size` numbers
     cdef fgp_int together  # rows that take each step side by side
+    cdef fgp_int ahead  # row-steps that the values may take before the covariances follow
     cdef double *z  # (rows, d) each row's register, and then its window of inputs
     cdef double *latest  # (rows, q)
     cdef double *covariance  # (rows, size, size) of the registers, or NULL
@@ -15,4 +16,6 @@ cdef class Rollout:
     cdef readonly fgp_int failed_row, failed_step
 
     cdef int evaluate(self, fgp_int first, fgp_int count) except -1 nogil
+    cdef int propagate(self, fgp_int row) except -1 nogil
+    cdef int diverge(self, fgp_int row) except -1 nogil
     cdef int shift(self, fgp_int row) except -1 nogil

@@ -92,25 +92,31 @@ cdef class Rollout:
         self.together = max(1, self.n_rows) if predictor.model.callback else FGP_STRIP
 
     cdef int evaluate(self, fgp_int first, fgp_int count) except -1 nogil:
-        """Set `latest` from `z` for at most `together` rows, and advance their covariances."""
+        """Set `latest` from `z` for at most `together` rows."""
         return loops().mean(&self.predictor.model, self.z + first * self.d, count,
                             self.latest + first * self.q, self.work)
+
+    cdef int propagate(self, fgp_int row) except -1 nogil:
+        """Check a row's covariance. It is called for each row of each `evaluate`, in order."""
+        cdef fgp_int i
+        for i in range(self.size - self.q, self.size):
+            if not self.covariance[(row * self.size + i) * self.size + i] <= LARGEST * LARGEST:
+                return self.diverge(row)
+        return 0
+
+    cdef int diverge(self, fgp_int row) except -1 nogil:
+        self.failed_row = row
+        with gil:
+            raise FloatingPointError
 
     cdef int shift(self, fgp_int row) except -1 nogil:
         """Move a row's latest value into its register, unless it has diverged."""
         cdef fgp_int i, kept = self.size - self.q
         cdef double *z = self.z + row * self.d
         cdef const double *latest = self.latest + row * self.q
-        cdef bint sound = True
         for i in range(self.q):
-            sound &= fabs(latest[i]) <= LARGEST
-            if self.covariance:
-                sound &= (self.covariance[(row * self.size + kept + i) * self.size + kept + i]
-                          <= LARGEST * LARGEST)
-        if not sound:
-            self.failed_row = row
-            with gil:
-                raise FloatingPointError
+            if not fabs(latest[i]) <= LARGEST:
+                return self.diverge(row)
         for i in range(kept):
             z[i] = z[i + self.q]
         for i in range(self.q):
@@ -134,12 +140,12 @@ cdef class Rollout:
         if (u is None and width) or (covariances is not None and not self.covariance):
             raise ValueError("This rollout needs inputs, or has no covariances.")
 
-        cdef fgp_int first = 0, last, t, row, i
+        cdef fgp_int first = 0, last, behind, t, row, i
         cdef fgp_int corner = (size - q) * (size + 1)  # where the latest value's covariance starts
         self.failed_row = -1
         with nogil:
             while first < self.n_rows:
-                last = min(first + self.together, self.n_rows)
+                last, behind = min(first + self.together, self.n_rows), 0
                 for t in range(steps):
                     self.failed_step = t
                     for row in range(first, last):
@@ -154,7 +160,16 @@ cdef class Rollout:
                             ]
                         self.shift(row)
                         write(&out, row, t, 0, q, self.latest + row * q)
-                        for i in range(q if spread.rows else 0):
-                            write(&spread, row, t, i * q, q,
-                                  self.covariance + (row * size + i) * size + corner)
+                    if not self.covariance or (
+                        t + 1 < steps and (t + 2 - behind) * (last - first) <= self.ahead
+                    ):
+                        continue
+                    while behind <= t:
+                        self.failed_step = behind
+                        for row in range(first, last):
+                            self.propagate(row)
+                            for i in range(q if spread.rows else 0):
+                                write(&spread, row, behind, i * q, q,
+                                      self.covariance + (row * size + i) * size + corner)
+                        behind += 1
                 first = last

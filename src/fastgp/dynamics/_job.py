@@ -57,7 +57,7 @@ class Job:
         seconds = 2e-8 + sum(expansion.basis.seconds_per_row for expansion in posterior.expansions)
         sizes = [len(expansion.centers) for expansion in posterior.expansions]
         if self.method == "linear":
-            return 5 * seconds + 2e-10 * sum(n * n for n in sizes)
+            return 5 * seconds + 5e-11 * sum(n * n for n in sizes)
         if self.method == "moments":
             return 20 * seconds + 1e-9 * sum(sizes) ** 2
         return seconds + 3e-7 * posterior.n_outputs * (self.method == "sample")
