@@ -119,8 +119,9 @@ def use(model):
     predictor = model if isinstance(model, fastgp.Predictor) else model.predictor()
     z = np.zeros(predictor._posterior.d)
     predictor.linearize(z), predictor.hessian(z)
-    if isinstance(model, fastgp.GPRegressor):
-        model.leave_one_out(), model.remove(0)
+    if hasattr(model, "remove"):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            model.log_marginal_likelihood(), model.remove(0).predictor()
     elif hasattr(model, "simulate"):
         system = model._fitted
         options = {"x0": z[: system.n_out * system.q], "n_samples": 2, "random_state": 0}

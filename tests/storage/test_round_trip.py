@@ -91,6 +91,14 @@ def test_a_copy_goes_on_adding_and_removing_as_the_original_does(way, isa):
     np.testing.assert_equal(results(twin), results(model))
 
 
+def test_a_loaded_sparse_model_goes_on_adding_and_removing():
+    X, y = problem(4, seed=2)
+    model, twin = copy.copy(fitted("sparse")), reloaded(fitted("sparse"))
+    for gp in (model, twin):
+        gp.remove([0, 5]).add(X, np.column_stack([y, -y]))
+    assert contents(twin) == contents(model) != contents(fitted("sparse"))
+
+
 def test_a_loaded_model_fits_again_as_the_original_did():
     X, y = problem(20)
     model = fastgp.GPRegressor(optimize="kfold", folds=np.arange(20) % 3, restarts=1).fit(X, y)

@@ -30,8 +30,8 @@ def write_fit(writer: Writer, fit: ExactFit | SparseFit) -> Json:
 
 def read_sparse_fit(node: Node, posterior: Posterior) -> SparseFit:
     X = _read_inputs(node["inputs"], posterior.d)
-    if any(e.correction is None or len(e.outputs) > 1 for e in posterior.expansions):
-        node.fail("is that of a sparse GP, which has an expansion and a correction per output.")
+    if any(e.correction is None or e.outputs != (o,) for o, e in enumerate(posterior.expansions)):
+        node.fail("is that of a sparse GP: an expansion and a correction per output, in order.")
     return SparseFit(posterior=posterior, X=X, **_read_shared(node, len(X), posterior.n_outputs))
 
 
