@@ -8,7 +8,7 @@ from fastgp._core._predictor import Predictor
 from fastgp._errors import FastGPWarning, NotFittedError
 from fastgp._parallel import get_num_threads, set_num_threads
 from fastgp._storage import load, save
-from fastgp.dynamics import GPNOE, GPSSM, Trajectory
+from fastgp.dynamics import GPNOE, GPSSM, Trajectory, select_order
 from fastgp.regression import GPRegressor, SparseGPRegressor
 
 __all__ = [
@@ -25,6 +25,7 @@ __all__ = [
     "kernels",
     "load",
     "save",
+    "select_order",
     "set_num_threads",
     "show_config",
 ]

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from fastgp.dynamics._identify.records import Lags, Records
+from fastgp.dynamics._identify.records import Lags, Records, read_records, rows_of
 from fastgp.dynamics._identify.report import Training
 from fastgp.dynamics._identify.settings import read_settings
 from fastgp.dynamics._model import DynamicalModel
@@ -39,13 +39,19 @@ class Learner(DynamicalModel):
         )
         return float(noise[0]) if system.flat else noise
 
-    def _learn(self, records: Records, lags: Lags, n_values: int, observation: Any = None) -> Self:
+    def fit(self, u: Any, y: Any) -> Self:
+        """Learn from u (T,) or (T, inputs) and y (T,) or (T, outputs), or from lists of records.
+
+        u is None if the plant has no input.
+        """
         from fastgp.dynamics._identify.one_step import regress
 
+        records = read_records(u, y)
+        lags, observation, n_values = self._form(records)
         settings = read_settings(self, n_values, records.y.shape[1])
         report = None
         if self.training == "one-step":
-            gp = regress(records, lags, settings)
+            gp = regress(records, lags, rows_of(records.spans(lags.history(records.u.shape[1]))), settings)
             system = system_of(gp, lags, records.u.shape[1], records.flat)
         else:
             from fastgp.dynamics._identify.training import train
@@ -54,6 +60,10 @@ class Learner(DynamicalModel):
         names = {"input_names": records.input_names, "output_names": records.output_names}
         self._system, self.training_ = dataclasses.replace(system, **names), report  # type: ignore[arg-type]
         return self
+
+    def _form(self, records: Records) -> tuple[Lags, Any, int]:
+        """The lags, the observation or None if f's values are the outputs, and their number."""
+        raise NotImplementedError
 
     def _adopt(self, gp: Regressor, lags: Lags) -> Self:
         """Take a fitted regressor for f. Its columns beyond the past outputs are the inputs'."""

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from fastgp._typing import Seed
 from fastgp._validation import as_count
-from fastgp.dynamics._identify.records import Lags, read_records
+from fastgp.dynamics._identify.records import Lags, Records
 from fastgp.dynamics._learner import Learner
 from fastgp.kernels import Kernel
 from fastgp.regression._base import Regressor
@@ -87,15 +87,11 @@ class GPNOE(Learner):
         self.random_state = random_state
         self.progress = progress
 
-    def fit(self, u: Any, y: Any) -> Self:
-        """Learn from u (T,) or (T, inputs) and y (T,) or (T, outputs), or from lists of records.
-
-        u is None if the plant has no input.
-        """
-        records, lags = read_records(u, y), self._lags()
+    def _form(self, records: Records) -> tuple[Lags, Any, int]:
+        lags = self._lags()
         if lags.n_in == 0 and records.u.shape[1]:
             raise ValueError("n_in is 0, so u would have no effect. Pass u=None, or raise n_in.")
-        return self._learn(records, lags, records.y.shape[1])
+        return lags, None, records.y.shape[1]
 
     @classmethod
     def from_regressor(cls, gp: Regressor, n_out: int = 4, n_in: int = 4, delay: int = 1) -> Self:

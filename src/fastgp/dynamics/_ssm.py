@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 from fastgp._typing import Array, Seed
 from fastgp._validation import as_count, as_floats
 from fastgp.dynamics._identify.observation import read_observation
-from fastgp.dynamics._identify.records import Lags, read_records
+from fastgp.dynamics._identify.records import Lags, Records
 from fastgp.dynamics._learner import Learner
 from fastgp.kernels import Kernel
 from fastgp.regression._base import Regressor
@@ -73,23 +73,18 @@ class GPSSM(Learner):
         self.random_state = random_state
         self.progress = progress
 
-    def fit(self, u: Any, y: Any) -> Self:
-        """Learn from u (T,) or (T, inputs) and y (T,) or (T, outputs), or from lists of records.
-
-        u is None if the plant has no input.
-        """
-        records = read_records(u, y)
+    def _form(self, records: Records) -> tuple[Lags, Any, int]:
         n_outputs = records.y.shape[1]
         n_states = self._count_states(n_outputs)
         if self.observation is None and n_states == n_outputs:
-            return self._learn(records, Lags(), n_states)
+            return Lags(), None, n_states
         observation = read_observation(self.observation, n_states, n_outputs)
         if self.training == "one-step":
             raise ValueError(
                 "One-step training needs measured states, but n_states or observation says that "
                 "they are hidden. Use training='simulation', or a GPNOE."
             )
-        return self._learn(records, Lags(), n_states, observation)
+        return Lags(), observation, n_states
 
     @classmethod
     def from_regressor(cls, gp: Regressor) -> Self:

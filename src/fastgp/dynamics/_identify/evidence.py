@@ -17,6 +17,7 @@ from fastgp._core._basis import Basis
 from fastgp._core._blas import matmul
 from fastgp._core._shooting import gram
 from fastgp._core._triangular import Triangular
+from fastgp._greedy import pivoted_factor
 from fastgp._mean import Mean
 from fastgp._typing import Array
 from fastgp.dynamics._identify.descent import Loss
@@ -27,11 +28,10 @@ from fastgp.dynamics._identify.stability import stabilized
 from fastgp.kernels import Kernel
 from fastgp.kernels._program import bind
 
-_TRACE = 1.0
 _HYPERPRIOR = 3.0  # standard deviation of a hyperparameter's logarithm
 _REACH = 3.0  # the most that such a logarithm moves in one search
 _PROBES = 4  # random vectors that measure the gain from each value of f to the outputs
-_CANDIDATES = 1500
+_POOL = 12  # random points, from which each centre is chosen
 _FAITHFULNESS = 100.0  # how much more the old function counts than the data did, in `transfer`
 
 
@@ -47,7 +47,7 @@ class Evidence:
         self._excess = (run.values.reshape(-1, q) - mean(self.points)) * self._used
         response, _ = tangent.forward(self._excess.reshape(*self._shape, q), [1] * q)
         self._present = response.sum(axis=1, keepdims=True)
-        self._targets = self._present + tangent.errors
+        self._targets = self._present + tangent.errors(run)[0]
 
         probes = rng.choice([-1.0, 1.0], (len(response), q * _PROBES))
         pulled = tangent.backward(probes, [_PROBES] * q).reshape(-1, q, _PROBES)
@@ -81,7 +81,7 @@ class Evidence:
         by_features = self._tangent.backward(by_response, widths).reshape(len(self.points), -1)
         gradients, first, used = [], 0, self._used[:, 0].copy()
         for basis, (factor, jitter), part, gain in zip(
-            bases, factors, features, _TRACE * self.gains, strict=True
+            bases, factors, features, self.gains, strict=True
         ):
             value += gain * (
                 np.sum(basis.diagonal(self.points) * used) - np.einsum("ij,ij", part, part)
@@ -171,19 +171,6 @@ class _Spent(Exception):
 def choose_centers(kernel: Kernel, points: Array, count: int, rng: np.random.Generator) -> Array:
     """Up to `count` points, each the least certain given those before it."""
     extremes = np.concatenate([points.argmin(axis=0), points.argmax(axis=0)])
-    some = rng.permutation(len(points))[:_CANDIDATES]
-    points = points[np.concatenate([some, extremes])]
-    basis = bind(kernel, points)
-    left = basis.diagonal(points)
-    least = 1e-13 * left.mean()
-    rows, chosen = np.zeros((count, len(points))), [0]
-    for j in range(count - 1):
-        pivot = chosen[-1]
-        row = basis.cross(points[pivot : pivot + 1]) - matmul(rows[None, :j, pivot], rows[:j])
-        rows[j] = row[0] / np.sqrt(max(left[pivot], 0) + least or 1.0)
-        left -= rows[j] ** 2
-        left[pivot] = -np.inf
-        if left.max() <= least:
-            break
-        chosen.append(int(left.argmax()))
-    return points[chosen]
+    pool = points[np.concatenate([rng.permutation(len(points))[: _POOL * count], extremes])]
+    rows = pivoted_factor(kernel, pool, count)[0]
+    return pool[rows if len(rows) else [0]]

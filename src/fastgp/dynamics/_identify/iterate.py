@@ -30,6 +30,13 @@ class Prior:
         points: Sequence[Array | None] = self.points or (None,) * len(self.spaces)
         return [space.kernel_at(x)[0] for space, x in zip(self.spaces, points, strict=True)]
 
+    def towards(self, other: Prior) -> Prior:
+        """Two thirds of the way to another point of the same spaces."""
+        if self.points is None or other.points is None:
+            return other
+        pairs = zip(self.points, other.points, strict=True)
+        return Prior(self.spaces, [(mine + 2 * theirs) / 3 for mine, theirs in pairs])
+
 
 @dataclass(frozen=True, eq=False)
 class Iterate:

@@ -10,12 +10,11 @@ from fastgp.dynamics._identify.iterate import Iterate, free_run, lead_in
 from fastgp.dynamics._identify.records import Span, cut
 from fastgp.dynamics._identify.shooting import Plant, Run
 
-_LONGEST = 2048
+LONGEST = 2048
 _SHORTER = (128, 32, 8, 1)
 _MOST_SHORT_RUNS = 200
 _SKILL = 0.5  # An error below this share of the spread predicts the plant.
 _ASTRAY = 2.0  # A long run with more error than this is not even of the right size.
-_POWER = 0.5
 
 
 class Scorer:
@@ -26,11 +25,11 @@ class Scorer:
     """
 
     def __init__(self, plant: Plant, blocks: Sequence[Span]) -> None:
-        self._plant, self._blocks = plant, blocks
+        self.plant, self._blocks = plant, blocks
         self._label = np.zeros(len(plant.records.y), dtype=np.intp)  # 0 outside the blocks
         for index, (start, steps) in enumerate(blocks, start=1):
             self._label[start : start + steps] = index
-        whole = cut(plant.spans, _LONGEST)
+        whole = cut(plant.spans, LONGEST)
         self._passes = [span for span in whole if self._label[span.start :][: span.steps].any()]
         longest, widest = (max(span.steps for span in spans) for spans in (self._passes, blocks))
         self.horizons = [longest, *(h for h in _SHORTER if h < min(longest, widest))]
@@ -38,14 +37,14 @@ class Scorer:
     def spans(self, horizon: int) -> tuple[list[Span], int]:
         """The runs for a horizon, and how many of their first steps only set a hidden state."""
         if horizon >= self.horizons[0]:
-            return self._passes, lead_in(self._plant, self.horizons[0])
-        lead = lead_in(self._plant, max(block.steps for block in self._blocks))
+            return self._passes, lead_in(self.plant, self.horizons[0])
+        lead = lead_in(self.plant, max(block.steps for block in self._blocks))
         spans = cut(self._blocks, horizon + lead)
         return spans[:: 1 + len(spans) // _MOST_SHORT_RUNS], lead
 
     def __call__(self, iterate: Iterate, horizon: int) -> float:
         spans, lead = self.spans(horizon)
-        return self.score(free_run(self._plant, iterate, spans, lead), lead)
+        return self.score(free_run(self.plant, iterate, spans, lead), lead)
 
     def score(self, run: Run, lead: int) -> float:
         """The squared mean of the roots of the blocks' RMSEs.
@@ -55,17 +54,17 @@ class Scorer:
         labels = np.where(run.segments.used[..., 0], self._label[run.segments.rows], 0)
         if labels[:, lead:].any():
             labels[:, :lead] = 0
-        squares = np.square(run.errors / self._plant.records.spread).mean(axis=2)
+        squares = np.square(run.errors / self.plant.records.spread).mean(axis=2)
         counts = np.bincount(labels.ravel())[1:]
         errors = np.sqrt(np.bincount(labels.ravel(), squares.ravel())[1:] / np.maximum(counts, 1))
-        return float(np.average(errors**_POWER, weights=counts) ** (1 / _POWER))
+        return float(np.average(np.sqrt(errors), weights=counts) ** 2)
 
 
 class Judge:
     """Keeps the iterate with the least error over the longest horizon that any can predict."""
 
     def __init__(self, scorer: Scorer, horizon: int | None = None) -> None:
-        self._scorer, self._forced = scorer, horizon
+        self.scorer, self._forced = scorer, horizon
         longest = scorer.horizons[0]
         self._horizons = scorer.horizons if horizon is None else sorted({longest, horizon})[::-1]
         self._best: dict[int, tuple[float, Iterate]] = {}
@@ -74,7 +73,7 @@ class Judge:
     def __call__(self, iterate: Iterate) -> None:
         self.first = self.first or iterate
         for horizon in self._horizons:
-            error = self._scorer(iterate, horizon)
+            error = self.scorer(iterate, horizon)
             least = self._best[horizon][0] if horizon in self._best else np.inf
             if error < least:
                 self._best[horizon] = error, iterate
@@ -92,8 +91,17 @@ class Judge:
         return max(horizon for horizon, (error, _) in self._best.items() if error <= enough)
 
     @property
+    def is_short_sighted(self) -> bool:
+        return self.horizon < self._horizons[0]
+
+    @property
     def least_error(self) -> float:
         return self._best[self.horizon][0]
+
+    def least_error_at(self, horizon: int) -> float:
+        """The least error over a horizon that is no shorter than the judge's own."""
+        nearest = min((h for h in self._best if h >= horizon), default=self._horizons[0])
+        return self._best[nearest][0]
 
     @property
     def best(self) -> Iterate:

@@ -1,24 +1,49 @@
 """NARX training: a regression of each output on the measured past."""
 
+import dataclasses
+
 import numpy as np
 
-from fastgp.dynamics._identify.records import Lags, Records, regressors, rows_of
+from fastgp._typing import Indices
+from fastgp.dynamics._identify.draft import Draft
+from fastgp.dynamics._identify.iterate import Iterate
+from fastgp.dynamics._identify.judge import Judge, Scorer
+from fastgp.dynamics._identify.starts import forgiving, measured_plant
+from fastgp.dynamics._identify.records import Lags, Records, hold_out, regressors, rows_of
 from fastgp.dynamics._identify.settings import Settings
-from fastgp.regression import GPRegressor
+from fastgp.regression import GPRegressor, SparseGPRegressor
 from fastgp.regression._base import Regressor
 
-_MOST_EXACT = 1000
+_MOST_EXACT = 1500
+_INDUCING = 512
+_MOST_SCREENED = 800
 
 
-def regress(records: Records, lags: Lags, settings: Settings) -> Regressor:
-    """An exact GP, on evenly spaced rows if the record is long."""
-    rows = rows_of(records.spans(lags.history(records.u.shape[1])))
-    rows = rows[np.unique(np.linspace(0, len(rows) - 1, _MOST_EXACT).astype(int))]
+def regress(records: Records, lags: Lags, rows: Indices, settings: Settings) -> Regressor:
+    """A GP for the steps from `rows`: exact if they are few, and else through inducing points."""
     X, Y = regressors(records.y, records.u, rows, lags), records.y[rows + 1]
-    return GPRegressor(
-        settings.kernels_for(X),
-        settings.noise,
-        settings.mean,
-        settings.optimize,
+    shared = settings.kernels_for(X), settings.noise, settings.mean, settings.optimize
+    if len(rows) <= (settings.n_inducing or _MOST_EXACT):
+        return GPRegressor(*shared, progress=settings.progress).fit(X, Y)
+    return SparseGPRegressor(
+        settings.n_inducing or _INDUCING,
+        *shared,
+        random_state=settings.rng,
+        max_moves=0,
         progress=settings.progress,
     ).fit(X, Y)
+
+
+def validate(records: Records, lags: Lags, settings: Settings) -> Judge:
+    """A judge that has seen one fit, on some of the rows outside the validation blocks."""
+    plant = measured_plant(records, lags)
+    held = hold_out(plant.spans, settings.validation)
+    rows = np.setdiff1d(rows_of(plant.spans), rows_of(held) if held else [])
+    rows = rows[:: 1 + len(rows) // _MOST_SCREENED]
+    posterior = regress(records, lags, rows, settings)._fitted.posterior
+    posterior = dataclasses.replace(posterior, mean=forgiving(posterior.mean))
+    draft = Draft.of(posterior.mean, ())
+    vars(draft)["predictor"] = posterior.predictor
+    judge = Judge(Scorer(plant, held or plant.spans))
+    judge(Iterate(draft, records.y))
+    return judge

@@ -14,6 +14,10 @@ from fastgp._mean import spread_of
 from fastgp._typing import Array, Indices
 from fastgp._validation import Names, as_floats, check_names, column_names
 
+_WIDEST_ROW = 12  # Longer items of a list are records, not rows.
+_BLOCKS = 8
+_SHORTEST_BLOCK = 8
+
 
 class Lags(NamedTuple):
     """The shape of the regressor; see `System`."""
@@ -113,9 +117,6 @@ def _is_list_of_records(y: Any, u: Any) -> bool:
     return as_long and (len(y[0]) > len(y) or len(y[0]) > _WIDEST_ROW)
 
 
-_WIDEST_ROW = 12
-
-
 def _as_columns(value: Any, name: str) -> Array:
     array = as_floats(value, name)
     if array.ndim not in (1, 2) or len(array) == 0:
@@ -170,14 +171,14 @@ def thin(spans: Sequence[Span], most_steps: float, rng: np.random.Generator) -> 
     return [spans[i] for i in rng.integers(edges[:-1], edges[1:])]
 
 
-def hold_out(spans: Sequence[Span], share: float, n_blocks: int) -> list[Span]:
+def hold_out(spans: Sequence[Span], share: float) -> list[Span]:
     """Stretches to validate on: the ends of equal parts of all the steps.
 
     Spread over the records, they see more of the plant's range than one stretch would. Where
     there is too little to spare, there are none.
     """
     total = count_steps(spans)
-    n_blocks = min(n_blocks, int(share * total) // _SHORTEST_BLOCK)
+    n_blocks = min(_BLOCKS, int(share * total) // _SHORTEST_BLOCK)
     held, passed = [], 0
     for start, steps in spans:
         for block in range(1, n_blocks + 1):
@@ -187,6 +188,3 @@ def hold_out(spans: Sequence[Span], share: float, n_blocks: int) -> list[Span]:
                 held.append(Span(start + first, last - first))
         passed += steps
     return held
-
-
-_SHORTEST_BLOCK = 8

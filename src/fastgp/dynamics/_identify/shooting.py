@@ -156,16 +156,24 @@ class Tangent:
     ) -> None:
         self.points, self.used = run.points[which], run.segments.used[which]
         self._sensitivity = run.sensitivity(weight, which)
-        errors = (run.errors[which] * weight).reshape(len(self.points), -1, 1)
+        self._weight, self._belief, self._which = weight, belief, which
         self._directions = None
         if belief is not None:
-            effect = _bounded(self._sensitivity.to_initial()) @ belief.root
-            errors += effect @ belief.whiten(run.initial)[which, :, None]
-            directions, sizes, axes = np.linalg.svd(effect, full_matrices=False)
+            self._effect = _bounded(self._sensitivity.to_initial()) @ belief.root
+            directions, sizes, axes = np.linalg.svd(self._effect, full_matrices=False)
             self._directions = np.ascontiguousarray(directions)
             self._shares = 1 - 1 / np.hypot(1, sizes)
             self._gain = belief.root @ axes.swapaxes(1, 2) * (sizes / (1 + sizes**2))[:, None]
-        self.errors, self.initial_shift = self._whiten(errors)
+
+    def errors(self, run: Run) -> tuple[Array, Array]:
+        """The whitened errors (rows, 1) of a run over these segments, and its best initial states."""
+        errors = (run.errors[self._which] * self._weight).reshape(len(self.points), -1, 1)
+        if self._belief is None:
+            return errors.reshape(-1, 1), run.initial[self._which]
+        errors += self._effect @ self._belief.whiten(run.initial)[self._which, :, None]
+        whitened, shift = self._whiten(errors)
+        assert shift is not None
+        return whitened, self._belief.mean[self._which] + shift[..., 0]
 
     def _whiten(self, blocks: Array) -> tuple[Array, Array | None]:
         """Columns (rows, k), and the initial states (S, n, k) that would best mimic them."""

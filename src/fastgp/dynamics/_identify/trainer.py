@@ -22,11 +22,10 @@ from fastgp.dynamics._identify.settings import Settings
 from fastgp.dynamics._identify.shooting import Belief, Plant, Run
 
 _STEPS = 12  # of Levenberg-Marquardt in a round
-_EVALUATIONS = 15  # of the evidence in a round
+_EVALUATIONS = 8  # of the evidence in a round; twice as many in the first
 _MOST_WEIGHTS = 900
 _LOST = 10.0  # spreads of error, beyond which a run says nothing of the prior
-_TEMPER = 1.0
-_M = 1.0
+_SURPRISE = 4.0  # the most by which tuning may raise the squared norm of the weights
 
 Watcher = Callable[[Iterate], None]
 
@@ -64,7 +63,7 @@ class Trainer:
             belief = iterate.belief(len(run.points))
         elif plant.lags.n_out == 1 and run.points.shape[1] > 1:
             belief = Belief(plant.records.y[run.segments.rows[:, 0]], np.diag(noise))
-        return Loss(1 / (noise * np.sqrt(_TEMPER * correlation_time(run))), belief, self.limit)
+        return Loss(1 / (noise * np.sqrt(correlation_time(run))), belief, self.limit)
 
     def descend(
         self, iterate: Iterate, steps: int, watch: Watcher | None = None, loss: Loss | None = None
@@ -101,10 +100,20 @@ class Trainer:
             evidence = Evidence(run, loss, mean, rng)
             points = evidence.points
             prior = prior or self._first_prior(points, 1 / np.sqrt(evidence.gains + 1e-300))
+            before = prior
             if self.settings.optimize:
                 centers = [choose_centers(kernel, points, count, rng) for kernel in prior.kernels]
-                prior = tune(evidence, prior, centers, _EVALUATIONS, self.advance)
-            draft = evidence.transfer(self._features(prior, points, count))
+                evaluations = _EVALUATIONS * (1 if iterate.prior else 2)
+                prior = tune(evidence, prior, centers, evaluations, self.advance)
+
+            # The linearisation holds near the present function only. Hyperparameters under which
+            # that is far less probable than it was have gone too far.
+            most = _SURPRISE * (np.square(iterate.draft.weights).sum() + 20)
+            for _ in range(3):
+                draft = evidence.transfer(self._features(prior, points, count))
+                if iterate.prior is None or (draft and np.square(draft.weights).sum() < most):
+                    break
+                draft, prior = None, prior.towards(before)
         if draft is None:
             if iterate.prior is not None:
                 return iterate
@@ -132,7 +141,7 @@ class Trainer:
         plant = self.plant
         rows = min(most_rows, count_steps(plant.spans))
         share = math.sqrt(plant.records.y.shape[1] / plant.q)
-        curved = _M * min((28 + rows / 60) * share, _MOST_WEIGHTS / plant.q - plant.d)
+        curved = min((28 + rows / 60) * share, _MOST_WEIGHTS / plant.q - plant.d)
         return self.settings.n_inducing or plant.d + 1 + max(16, int(curved))
 
 

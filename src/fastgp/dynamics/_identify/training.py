@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from fastgp._mean import Mean, average, fit_mean, spread_of
 from fastgp._progress import Progress
 from fastgp._typing import Array
 from fastgp.dynamics._identify import starts
+from fastgp.dynamics._identify.descent import Quadratic
 from fastgp.dynamics._identify.draft import solid_cholesky
 from fastgp.dynamics._identify.iterate import Iterate
 from fastgp.dynamics._identify.judge import Judge, Scorer
@@ -34,41 +35,54 @@ from fastgp.dynamics._system import System
 _ROWS = (3000, 8000, 20_000)  # in a round, as the model grows
 _ROUNDS = 4
 _FINAL_ROUNDS = 2
-_BLOCKS = 8
-_CHAINS = "AB"
+_GOOD = 0.12  # a validation error, as a share of the spread
 
 
 def train(
     records: Records, lags: Lags, observation: Any, q: int, settings: Settings
 ) -> tuple[System, Training]:
     """The system whose f has q values. `observation` is None if they are the outputs."""
-    whole, guesses = starts.describe(records, lags, observation, q, settings.mean)
-    held = hold_out(whole.spans, settings.validation, _BLOCKS)
-    scorer = Scorer(whole, held or whole.spans)
-    judge = Judge(scorer)
-    longest = max(span.steps for span in whole.spans)
-    horizon = min(longest, 1024 if count_steps(whole.spans) <= _ROWS[0] else 512)
-
     with Progress(settings.progress, "Training") as bar:
-        plant = dataclasses.replace(whole, ignored=tuple(held))
-        trainer = Trainer(plant, settings, 1 - 0.01 / longest, bar.advance)
-        trainer, start = _first_start(trainer, guesses, horizon)
-        iterate, mean = start, _prior_mean(trainer, start)
-        for _ in range(_ROUNDS):
-            iterate = trainer.round(iterate, mean, horizon, _ROWS[0], judge)
-        if "B" in _CHAINS:
-            _lengthen(trainer, guesses[min(1, len(guesses) - 1)], horizon, judge)
+        trainer, judge = explore(records, lags, observation, q, settings, bar.advance)
         _grow(trainer, judge)
-
         assert judge.first is not None
-        start_error = scorer(judge.first, judge.horizon)
-        trainer = dataclasses.replace(trainer, plant=whole)
+        start_error = judge.scorer(judge.first, judge.horizon)
+        trainer = dataclasses.replace(trainer, plant=judge.scorer.plant)
         final = _finish(trainer, judge)
-        if scorer(final, judge.horizon) > start_error:
+        if judge.scorer(final, judge.horizon) > start_error:
             final = judge.best
-        errors = start_error, judge.least_error, scorer(final, judge.horizon)
+        errors = start_error, judge.least_error, judge.scorer(final, judge.horizon)
         report = Training(*errors, judge.horizon, len(trainer.steps_taken))
         return _system(trainer, final, observation), report
+
+
+def explore(
+    records: Records,
+    lags: Lags,
+    observation: Any,
+    q: int,
+    settings: Settings,
+    advance: Callable[[], None],
+) -> tuple[Trainer, Judge]:
+    """Small models from both starts, trained without the validation rows."""
+    plant, guesses = starts.describe(records, lags, observation, q, settings.mean)
+    held = hold_out(plant.spans, settings.validation)
+    judge = Judge(Scorer(plant, held or plant.spans))
+    longest = max(span.steps for span in plant.spans)
+    horizon = min(longest, 1024 if count_steps(plant.spans) <= _ROWS[0] else 512)
+
+    # An integrator may lose a hundredth over the longest record.
+    limit = 1 - 0.01 / max(longest, 100)
+    trainer = Trainer(dataclasses.replace(plant, ignored=tuple(held)), settings, limit, advance)
+    trainer, iterate = _first_start(trainer, guesses, horizon)
+    mean = _prior_mean(trainer, iterate)
+    for _ in range(_ROUNDS):
+        iterate = trainer.round(iterate, mean, horizon, _ROWS[0], judge)
+
+    # Guessed states make a rough one-step fit. It is worth its time only if the first start fails.
+    if not plant.hidden or judge.least_error > _GOOD or judge.is_short_sighted:
+        _lengthen(trainer, guesses[min(1, len(guesses) - 1)], horizon, judge)
+    return trainer, judge
 
 
 def _first_start(
@@ -144,6 +158,8 @@ def _lengthen(trainer: Trainer, states: Array, horizon: int, judge: Judge) -> No
         judge(iterate)
     for length in [h for h in (16, 64) if h < horizon] + [horizon] * (_ROUNDS - 2):
         iterate = trainer.round(iterate, mean, length, _ROWS[0], judge)
+        if length > 16 and judge.scorer(iterate, judge.horizon) > 3 * judge.least_error:
+            break
 
 
 def _grow(trainer: Trainer, judge: Judge) -> None:
@@ -173,7 +189,7 @@ def _system(trainer: Trainer, iterate: Iterate, observation: Any) -> System:
     """The model, with Laplace's approximation of the posterior of its weights."""
     plant, settings = trainer.plant, trainer.settings
     iterate = trainer.launch(iterate, iterate.ran.length)
-    curvature = trainer.loss(iterate).expand(iterate.draft, iterate.ran).curvature
+    curvature = Quadratic(trainer.loss(iterate), iterate.draft, iterate.ran).curvature
     posterior = iterate.draft.posterior(solid_cholesky(curvature))
     if callable(settings.mean):
         mean = dataclasses.replace(posterior.mean, function=settings.mean)
