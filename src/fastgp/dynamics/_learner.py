@@ -51,7 +51,9 @@ class Learner(DynamicalModel):
         settings = read_settings(self, n_values, records.y.shape[1])
         report = None
         if self.training == "one-step":
-            gp = regress(records, lags, rows_of(records.spans(lags.history(records.u.shape[1]))), settings)
+            gp = regress(
+                records, lags, rows_of(records.spans(lags.history(records.u.shape[1]))), settings
+            )
             system = system_of(gp, lags, records.u.shape[1], records.flat)
         else:
             from fastgp.dynamics._identify.training import train

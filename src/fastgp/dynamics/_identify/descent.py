@@ -111,7 +111,9 @@ class Quadratic:
             initials.append(initial)
             pulled = tangent.backward(np.tile(errors, len(features)), [1] * len(features))
             points = tangent.points.reshape(-1, tangent.points.shape[-1])
-            for total, part, row in zip(sums, features, pulled.reshape(len(points), -1).T, strict=True):
+            for total, part, row in zip(
+                sums, features, pulled.reshape(len(points), -1).T, strict=True
+            ):
                 total += matmul(row[None], part.basis.cross(points))[0]
         whitened = [part.factor.solve(total) for part, total in zip(features, sums, strict=True)]
         return np.concatenate(whitened), np.concatenate(initials)

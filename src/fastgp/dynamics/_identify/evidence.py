@@ -30,7 +30,6 @@ from fastgp.kernels._program import bind
 
 _HYPERPRIOR = 3.0  # standard deviation of a hyperparameter's logarithm
 _REACH = 3.0  # the most that such a logarithm moves in one search
-_PROBES = 4  # random vectors that measure the gain from each value of f to the outputs
 _POOL = 12  # random points, from which each centre is chosen
 _FAITHFULNESS = 100.0  # how much more the old function counts than the data did, in `transfer`
 
@@ -48,10 +47,7 @@ class Evidence:
         response, _ = tangent.forward(self._excess.reshape(*self._shape, q), [1] * q)
         self._present = response.sum(axis=1, keepdims=True)
         self._targets = self._present + tangent.errors(run)[0]
-
-        probes = rng.choice([-1.0, 1.0], (len(response), q * _PROBES))
-        pulled = tangent.backward(probes, [_PROBES] * q).reshape(-1, q, _PROBES)
-        self.gains = np.square(pulled).sum(axis=(0, 2)) / (_PROBES * self._used.sum())
+        self.gains = tangent.gains(rng)
 
     def _features(
         self, bases: Sequence[Basis]

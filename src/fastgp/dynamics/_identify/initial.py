@@ -44,7 +44,7 @@ def estimate_state(system: System, u: Array, y: Array) -> tuple[Array, Array]:
         segments = plant.segments([Span(0, max(1, min(steps, len(y) - 1)))] * len(states))
         segments.counted[:] = len(y) > 1
         states, losses, curvatures = settle(
-            segments, system.posterior.predictor, states, 1 / noise, belief, 20
+            segments, system.posterior.predictor, states, 1 / noise, belief, 20, 1e-8
         )
         if steps >= len(y) - 1:
             break
@@ -59,7 +59,8 @@ def settle(
     states: Array,
     weight: Array,
     belief: Belief,
-    iterations: int,
+    iterations: int = 8,
+    tolerance: float = 1e-3,
 ) -> tuple[Array, Array, Array]:
     """Gauss-Newton on each segment's initial state, which its first row measures too.
 
@@ -84,7 +85,7 @@ def settle(
     losses, curvatures, descents = expand(states)
     for _ in range(iterations):
         steps = np.linalg.solve(curvatures, descents[..., None])[..., 0]
-        if (reach * (steps * descents).sum(axis=1) < 1e-3 * (1 + losses)).all():
+        if (reach * (steps * descents).sum(axis=1) < tolerance * (1 + losses)).all():
             break
         trial = states + reach[:, None] * steps @ belief.root.T
         found = expand(trial)

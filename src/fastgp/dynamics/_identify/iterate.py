@@ -80,5 +80,5 @@ def free_run(plant: Plant, iterate: Iterate, spans: Sequence[Span], lead: int) -
     if plant.hidden:
         heads = plant.segments([Span(start, min(steps, lead)) for start, steps in spans])
         noise = 0.1 * plant.records.spread if iterate.run is None else iterate.run.noise
-        initial = settle(heads, predictor, initial, 1 / noise, iterate.belief(len(spans)), 8)[0]
+        initial = settle(heads, predictor, initial, 1 / noise, iterate.belief(len(spans)))[0]
     return plant.segments(spans).run(predictor, initial)

@@ -1,11 +1,9 @@
 """NARX training: a regression of each output on the measured past."""
 
-import dataclasses
-
 import numpy as np
 
 from fastgp._typing import Indices
-from fastgp.dynamics._identify.draft import Draft
+from fastgp.dynamics._identify.draft import Draft, Features
 from fastgp.dynamics._identify.iterate import Iterate
 from fastgp.dynamics._identify.judge import Judge, Scorer
 from fastgp.dynamics._identify.starts import forgiving, measured_plant
@@ -41,9 +39,10 @@ def validate(records: Records, lags: Lags, settings: Settings) -> Judge:
     rows = np.setdiff1d(rows_of(plant.spans), rows_of(held) if held else [])
     rows = rows[:: 1 + len(rows) // _MOST_SCREENED]
     posterior = regress(records, lags, rows, settings)._fitted.posterior
-    posterior = dataclasses.replace(posterior, mean=forgiving(posterior.mean))
-    draft = Draft.of(posterior.mean, ())
-    vars(draft)["predictor"] = posterior.predictor
+    expansions = map(posterior.expansion_of, range(plant.q))
+    features = tuple(Features(expansion.kernel, expansion.centers) for expansion in expansions)
+    weights = [posterior.weights_of(i) @ part.factor.dense() for i, part in enumerate(features)]
+    draft = Draft(forgiving(posterior.mean), features, np.concatenate(weights))
     judge = Judge(Scorer(plant, held or plant.spans))
     judge(Iterate(draft, records.y))
     return judge

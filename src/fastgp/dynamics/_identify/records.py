@@ -114,7 +114,8 @@ def _is_list_of_records(y: Any, u: Any) -> bool:
     if u is not None and not (isinstance(u, list | tuple) and len(u) and np.ndim(u[0])):
         return len(y) < len(y[0])
     as_long = u is None or len(u[0]) == len(y[0])
-    return as_long and (len(y[0]) > len(y) or len(y[0]) > _WIDEST_ROW)
+    widest = _WIDEST_ROW if isinstance(y[0], list | tuple) or u is None else _WIDEST_ROW // 3
+    return as_long and len(y[0]) > min(len(y), widest)
 
 
 def _as_columns(value: Any, name: str) -> Array:

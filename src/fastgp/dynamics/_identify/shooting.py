@@ -16,6 +16,7 @@ from fastgp.dynamics._identify.observation import Observation
 from fastgp.dynamics._identify.records import Lags, Records, Span, windows
 
 _FURTHEST = 1e3  # spreads from the middle, at which a run is held
+_PROBES = 4  # random vectors that measure a gain
 _LEAST_NOISE = 1e-6  # as a share of the spread
 
 
@@ -157,6 +158,7 @@ class Tangent:
         self.points, self.used = run.points[which], run.segments.used[which]
         self._sensitivity = run.sensitivity(weight, which)
         self._weight, self._belief, self._which = weight, belief, which
+        self._n_errors, self._q = run.errors[which].size, run.values.shape[2]
         self._directions = None
         if belief is not None:
             self._effect = _bounded(self._sensitivity.to_initial()) @ belief.root
@@ -192,6 +194,12 @@ class Tangent:
         if self._directions is not None:
             _shooting.deflate(blocks, self._directions, self._shares)
         return _bounded(self._sensitivity.backward(blocks, widths))
+
+    def gains(self, rng: np.random.Generator) -> Array:
+        """For each value of f, the squared response to a unit change at one step, on average."""
+        probes = rng.choice([-1.0, 1.0], (self._n_errors, self._q * _PROBES))
+        pulled = self.backward(probes, [_PROBES] * self._q).reshape(-1, self._q, _PROBES)
+        return np.asarray(np.square(pulled).sum(axis=(0, 2)) / (_PROBES * self.used.sum()))
 
 
 def _bounded(derivatives: Array) -> Array:

@@ -14,8 +14,7 @@ from fastgp._mean import Mean, average, fit_mean, spread_of
 from fastgp._progress import Progress
 from fastgp._typing import Array
 from fastgp.dynamics._identify import starts
-from fastgp.dynamics._identify.descent import Quadratic
-from fastgp.dynamics._identify.draft import solid_cholesky
+from fastgp.dynamics._identify.laplace import precision
 from fastgp.dynamics._identify.iterate import Iterate
 from fastgp.dynamics._identify.judge import Judge, Scorer
 from fastgp.dynamics._identify.records import (
@@ -131,7 +130,9 @@ def _prior_mean(trainer: Trainer, start: Iterate) -> Mean:
 def _given_mean(trainer: Trainer, states: Array) -> Mean:
     plant, rows = trainer.plant, rows_of(trainer.plant.spans)
     points = regressors(states, plant.records.u, rows, plant.lags)
-    return starts.forgiving(fit_mean(trainer.settings.mean, points, states[rows + 1]))
+    mean = fit_mean(trainer.settings.mean, points, states[rows + 1])
+    mean(mean.origin[None] if plant.hidden else points)  # Here, unlike in a trial, NaN is an error.
+    return starts.forgiving(mean)
 
 
 def _lengthen(trainer: Trainer, states: Array, horizon: int, judge: Judge) -> None:
@@ -189,8 +190,7 @@ def _system(trainer: Trainer, iterate: Iterate, observation: Any) -> System:
     """The model, with Laplace's approximation of the posterior of its weights."""
     plant, settings = trainer.plant, trainer.settings
     iterate = trainer.launch(iterate, iterate.ran.length)
-    curvature = Quadratic(trainer.loss(iterate), iterate.draft, iterate.ran).curvature
-    posterior = iterate.draft.posterior(solid_cholesky(curvature))
+    posterior = iterate.draft.posterior(precision(trainer.loss(iterate), iterate, settings.rng))
     if callable(settings.mean):
         mean = dataclasses.replace(posterior.mean, function=settings.mean)
         posterior = dataclasses.replace(posterior, mean=mean)

@@ -1,0 +1,92 @@
+"""The public data sets and their splits. The folder is named by FASTGP_DATA."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from fastgp._typing import Array
+
+
+def folder() -> Path:
+    return Path(os.environ.get("FASTGP_DATA", "../shared/data"))
+
+
+def table(name: str) -> Array:
+    return np.loadtxt(folder() / f"{name}.csv", delimiter=",", skiprows=1)
+
+
+@dataclass(frozen=True)
+class Plant:
+    """Training records, and test records whose first `n_init` outputs may set the state."""
+
+    title: str
+    u: list[Array]
+    y: list[Array]
+    tests: list[tuple[Array, Array]]
+    n_init: int = 50
+    unit: float = 1.0  # RMSEs are reported in multiples of this
+
+
+def _one_record(title: str, train: Array, tests: list[Array], unit: float = 1.0) -> Plant:
+    return Plant(title, [train[:, 0]], [train[:, 1]], [(t[:, 0], t[:, 1]) for t in tests], 50, unit)
+
+
+def tanks() -> Plant:
+    data = table("cascaded_tanks")
+    return _one_record("Cascaded Tanks, V", data[:, :2], [data[:, 2:]])
+
+
+def silverbox() -> Plant:
+    tests = [table(f"silverbox_test_{name}") for name in ("multisine", "arrow")]
+    return _one_record("Silverbox multisine / arrow, mV", table("silverbox_train"), tests, 1e-3)
+
+
+def wiener_hammerstein() -> Plant:
+    train, test = table("wiener_hammerstein_train"), table("wiener_hammerstein_test")
+    return _one_record("Wiener-Hammerstein, mV", train, [test], 1e-3)
+
+
+def drives() -> Plant:
+    records = np.split(table("coupled_electric_drives"), 2, axis=1)
+    u, y = ([record[:400, column] for record in records] for column in (0, 1))
+    tests = [(record[400:, 0], record[400:, 1]) for record in records]
+    return Plant("Coupled drives low / high", u, y, tests, 10)
+
+
+def stirred_tank() -> Plant:
+    """One test output may set the state. Models with lags read the training rows before it."""
+    data = table("cstr")
+    train, test = data[: len(data) // 2], data[len(data) // 2 - 49 :]
+    title = "Stirred tank, concentration / temperature"
+    return Plant(title, [train[:, 1]], [train[:, 2:]], [(test[:, 1], test[:, 2:])])
+
+
+def steam_generator() -> Plant:
+    train, test = np.split(table("steam_generator"), 2)
+    title = "Steam generator, pressure / oxygen / level / flow"
+    return Plant(title, [train[:, 1:5]], [train[:, 5:]], [(test[:, 1:5], test[:, 5:])])
+
+
+PLANTS: dict[str, Callable[[], Plant]] = {
+    "tanks": tanks,
+    "silverbox": silverbox,
+    "wiener-hammerstein": wiener_hammerstein,
+    "drives": drives,
+    "stirred-tank": stirred_tank,
+    "steam-generator": steam_generator,
+}
+
+
+def regression(name: str) -> tuple[Array, Array, Array, Array]:
+    """X and y to train on, and to test on."""
+    data = table(name)
+    if name == "kin40k":
+        is_test, data = data[:, 0] == 0, data[:, 1:]
+    else:
+        is_test = np.arange(len(data)) % 10 == 0
+    return data[~is_test, :-1], data[~is_test, -1], data[is_test, :-1], data[is_test, -1]
