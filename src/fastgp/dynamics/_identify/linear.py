@@ -27,6 +27,14 @@ def standardized(columns: Array) -> Array:
     return (columns - average(columns)) / spread_of(columns)
 
 
+def correlation_time(signals: Array, most_lags: int) -> Array:
+    """The steps that tell as much as one independent one (Bartlett), for signals (S, L, columns)."""
+    count, length, _ = signals.shape
+    power = (abs(np.fft.rfft(signals, 2 * length, axis=1)) ** 2).sum(axis=0)
+    covariance = np.fft.irfft(power, axis=0)[: max(1, min(most_lags, count * length // 10))]
+    return 1 + 2 * np.square(covariance[1:] / np.maximum(covariance[0], 1e-300)).sum(axis=0)
+
+
 def subspace_states(u: Array, seen: Array, spans: Sequence[Span], count: int, window: int) -> Array:
     """`count` more states for every row, beside the `seen` ones: white, and uncorrelated with them.
 

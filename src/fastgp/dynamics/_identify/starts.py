@@ -13,6 +13,7 @@ from fastgp._core._blas import matmul
 from fastgp._mean import Mean, average, spread_of
 from fastgp._typing import Array
 from fastgp.dynamics._identify.draft import Draft, Features
+from fastgp.dynamics._identify.iterate import Iterate
 from fastgp.dynamics._identify.linear import ridge, subspace_states
 from fastgp.dynamics._identify.observation import Observation
 from fastgp.dynamics._identify.records import Lags, Records, regressors, rows_of
@@ -20,6 +21,7 @@ from fastgp.dynamics._identify.shooting import Plant
 from fastgp.dynamics._identify.stability import damped
 from fastgp.kernels import Linear
 
+_STRIDE = 1.0
 _VAGUE = 10.0  # the prior size of a linear fit's coefficients, between standardised columns
 
 
@@ -95,15 +97,51 @@ def least_squares(plant: Plant, states: Array, limit: float) -> Mean:
     return Mean(origin, average(Y), slope, None, spread)
 
 
-def linear_draft(mean: Mean, sizes: Array) -> Draft:
-    """`mean`, with features for any affine change to values of the given `sizes`."""
+def rebased(plant: Plant, start: Iterate) -> Iterate:
+    """A linear model in which the unseen states are white, and uncorrelated with the seen ones."""
+    from scipy.linalg import null_space
+
+    mean, q = start.draft.as_mean(), plant.q
+    visited = start.ran.values[start.ran.segments.used[..., 0] > 0]
+    middle, slopes = average(visited), plant.observation.slopes(plant.middle)
+    unseen = null_space(slopes / plant.records.spread[:, None])
+    if unseen.size == 0:
+        return start
+    seen = null_space(unseen.T)
+    shown, rest = matmul(visited - middle, seen), matmul(visited - middle, unseen)
+    spread = spread_of(shown)
+    explained = ridge(shown / spread, rest) / spread[:, None]
+    rest -= matmul(shown, explained)
+    size = math.exp(np.log(spread).mean())
+    covariance = matmul(rest.T, rest) / len(rest) + 1e-6 * size**2 * np.eye(rest.shape[1])
+    whiten = size * np.linalg.inv(np.linalg.cholesky(covariance))
+    change = seen @ seen.T + unseen @ whiten @ (unseen - seen @ explained).T
+
+    def moved(states: Array) -> Array:
+        return matmul(states - middle, change.T) + middle @ seen @ seen.T
+
+    slope = change @ np.hstack([mean.slope[:, :q] @ np.linalg.inv(change), mean.slope[:, q:]])
+    origin = np.concatenate([moved(mean.origin[None, :q])[0], mean.origin[q:]])
+    mean = Mean(origin, moved(mean.offset[None])[0], slope, None, mean.spread)
+    states = moved(start.states)
+    return Iterate(linear_draft(mean, plant, states), states)
+
+
+def linear_draft(mean: Mean, plant: Plant, states: Array) -> Draft:
+    """`mean`, with features for any affine change to it.
+
+    No input can do much more in one step than the states are seen to do. Saying so keeps the
+    fit from amplifying the differences of a smooth input.
+    """
     assert mean.spread is not None
+    rows = rows_of(plant.spans)
+    strides = np.minimum(spread_of(states[rows + 1] - states[rows]), plant.spread)
     centers = mean.origin + np.vstack([np.diag(mean.spread), 0 * mean.spread])
-    kernels = [
-        Linear((_VAGUE * size / mean.spread) ** 2, (_VAGUE * size) ** 2, center=mean.origin)
-        for size in sizes
-    ]
-    return Draft.of(mean, tuple(Features(kernel, centers) for kernel in kernels))
+    features = []
+    for size, stride in zip(_VAGUE * plant.spread, _STRIDE * strides, strict=True):
+        slopes = np.where(np.arange(plant.d) < plant.n, size, stride) / mean.spread
+        features.append(Features(Linear(slopes**2, size**2, center=mean.origin), centers))
+    return Draft.of(mean, tuple(features))
 
 
 def forgiving(mean: Mean) -> Mean:

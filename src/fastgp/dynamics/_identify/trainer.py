@@ -17,9 +17,10 @@ from fastgp.dynamics._identify.descent import Loss, descend
 from fastgp.dynamics._identify.draft import Draft, Features
 from fastgp.dynamics._identify.evidence import Evidence, choose_centers, tune
 from fastgp.dynamics._identify.iterate import Iterate, Prior, free_run, lead_in
+from fastgp.dynamics._identify.linear import correlation_time
 from fastgp.dynamics._identify.records import count_steps, cut, regressors, rows_of, thin
 from fastgp.dynamics._identify.settings import Settings
-from fastgp.dynamics._identify.shooting import Belief, Plant, Run
+from fastgp.dynamics._identify.shooting import Belief, Plant
 
 _STEPS = 12  # of Levenberg-Marquardt in a round
 _EVALUATIONS = 8  # of the evidence in a round; twice as many in the first
@@ -63,7 +64,8 @@ class Trainer:
             belief = iterate.belief(len(run.points))
         elif plant.lags.n_out == 1 and run.points.shape[1] > 1:
             belief = Belief(plant.records.y[run.segments.rows[:, 0]], np.diag(noise))
-        return Loss(1 / (noise * np.sqrt(correlation_time(run))), belief, self.limit)
+        steps = correlation_time(run.errors / run.noise, run.length)
+        return Loss(1 / (noise * np.sqrt(steps)), belief, self.limit)
 
     def descend(
         self, iterate: Iterate, steps: int, watch: Watcher | None = None, loss: Loss | None = None
@@ -143,11 +145,3 @@ class Trainer:
         share = math.sqrt(plant.records.y.shape[1] / plant.q)
         curved = min((28 + rows / 60) * share, _MOST_WEIGHTS / plant.q - plant.d)
         return self.settings.n_inducing or plant.d + 1 + max(16, int(curved))
-
-
-def correlation_time(run: Run) -> Array:
-    """For each output, the steps whose errors tell as much as one independent error (Bartlett)."""
-    lags = max(1, min(run.length, int(run.segments.lengths.sum()) // 10))
-    power = (abs(np.fft.rfft(run.errors / run.noise, 2 * run.length, axis=1)) ** 2).sum(axis=0)
-    covariance = np.fft.irfft(power, axis=0)[:lags]
-    return 1 + 2 * np.square(covariance[1:] / np.maximum(covariance[0], 1e-300)).sum(axis=0)

@@ -28,6 +28,8 @@ from fastgp.dynamics._identify.records import (
 from fastgp.dynamics._identify.report import Training
 from fastgp.dynamics._identify.settings import Settings
 from fastgp.dynamics._identify.stability import radius
+from fastgp.dynamics._identify.linear import correlation_time, standardized
+from fastgp.dynamics._identify.shooting import Plant
 from fastgp.dynamics._identify.trainer import Trainer
 from fastgp.dynamics._system import System
 
@@ -68,12 +70,14 @@ def explore(
     held = hold_out(plant.spans, settings.validation)
     judge = Judge(Scorer(plant, held or plant.spans))
     longest = max(span.steps for span in plant.spans)
-    horizon = min(longest, 1024 if count_steps(plant.spans) <= _ROWS[0] else 512)
+    horizon = min(longest, _horizon(plant))
 
     # An integrator may lose a hundredth over the longest record.
     limit = 1 - 0.01 / max(longest, 100)
     trainer = Trainer(dataclasses.replace(plant, ignored=tuple(held)), settings, limit, advance)
     trainer, iterate = _first_start(trainer, guesses, horizon)
+    if plant.hidden and not callable(settings.mean):
+        iterate = starts.rebased(plant, iterate)
     mean = _prior_mean(trainer, iterate)
     for _ in range(_ROUNDS):
         iterate = trainer.round(iterate, mean, horizon, _ROWS[0], judge)
@@ -82,6 +86,16 @@ def explore(
     if not plant.hidden or judge.least_error > _GOOD or judge.is_short_sighted:
         _lengthen(trainer, guesses[min(1, len(guesses) - 1)], horizon, judge)
     return trainer, judge
+
+
+def _horizon(plant: Plant) -> int:
+    """The length of a segment: a few times the outputs' memory.
+
+    Over much longer ones, a model can fit the record by being very sensitive, which needs only
+    small weights; it then fails on other inputs. A hidden state uses up some of each segment.
+    """
+    memory = correlation_time(standardized(plant.records.y)[None], 512).max()
+    return int(np.clip(3 * memory, 128, 512)) * (2 if plant.hidden else 1)
 
 
 def _first_start(
@@ -94,7 +108,7 @@ def _first_start(
     plant = trainer.plant
     if callable(trainer.settings.mean):
         mean = _given_mean(trainer, guesses[0])
-        return trainer, Iterate(starts.linear_draft(mean, plant.spread), guesses[0])
+        return trainer, Iterate(starts.linear_draft(mean, plant, guesses[0]), guesses[0])
     stable = _fit_linear(trainer, guesses, horizon)
     if radius(starts.least_squares(plant, guesses[-1], math.inf).slope, plant.n) > 1:
         unbound = dataclasses.replace(trainer, limit=math.inf)
@@ -108,9 +122,7 @@ def _fit_linear(trainer: Trainer, guesses: Sequence[Array], horizon: int) -> Ite
     """Output-error fits from the two most promising guesses at the states; the better of them."""
     plant, launched = trainer.plant, []
     for states in guesses:
-        draft = starts.linear_draft(
-            starts.least_squares(plant, states, trainer.limit), plant.spread
-        )
+        draft = starts.linear_draft(starts.least_squares(plant, states, trainer.limit), plant, states)
         launched.append(trainer.launch(Iterate(draft, states), horizon, _ROWS[1]))
     promising = sorted(launched, key=_size)[:2]
     return min((trainer.descend(trainer.descend(it, 15), 15) for it in promising), key=_size)
@@ -149,7 +161,7 @@ def _lengthen(trainer: Trainer, states: Array, horizon: int, judge: Judge) -> No
         first = _given_mean(trainer, states)
     else:
         first = starts.least_squares(plant, states, trainer.limit)
-    iterate = Iterate(starts.linear_draft(first, plant.spread), states)
+    iterate = Iterate(starts.linear_draft(first, plant, states), states)
     mean = _prior_mean(trainer, iterate)
     for _ in range(2):
         iterate = one_step.round(iterate, mean, 1, _ROWS[0] // 2, None)
