@@ -96,7 +96,7 @@ def _with_order(model: Model, order: int) -> Model:
 def _validate(
     model: GPNOE | GPSSM, records: Records, advance: Callable[[], None]
 ) -> tuple[Callable[[int], float], int]:
-    """The model's validation error as a function of the horizon, and the horizon that it reached."""
+    """The model's validation error as a function of the horizon, and the horizon it reached."""
     from fastgp.dynamics._identify.judge import LONGEST
     from fastgp.dynamics._identify.one_step import validate
     from fastgp.dynamics._identify.training import explore

@@ -41,7 +41,7 @@ def test_the_noise_is_the_sensors_and_the_band_covers_new_measurements(model):
 def test_the_variance_grows_away_from_the_data(model):
     center = model._system.posterior.mean.origin
     near, far = (model.predictor().mean_var(center + shift)[1] for shift in (0, 10))
-    assert (far > 100 * near).all()
+    assert (far > 30 * near).all()
     assert (near > 0).all()
 
 

@@ -103,7 +103,7 @@ class Quadratic:
         return best
 
     def _pull(self, run: Run) -> tuple[Array, Array]:
-        """The Jacobian's transpose times another run's errors, and that run's best initial states."""
+        """The Jacobian's transpose times another run's errors, and its best initial states."""
         features, initials = self._draft.features, []
         sums = [np.zeros(len(part.centers)) for part in features]
         for tangent in self._tangents:

@@ -7,11 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastgp.dynamics._identify.iterate import Iterate, free_run, lead_in
-from fastgp.dynamics._identify.records import Span, cut
+from fastgp.dynamics._identify.records import Span, count_steps, cut, overlapping
 from fastgp.dynamics._identify.shooting import Plant, Run
 
 LONGEST = 2048
 _SHORTER = (128, 32, 8, 1)
+_FEWEST_RUNS = 4
 _MOST_SHORT_RUNS = 200
 _SKILL = 0.5  # An error below this share of the spread predicts the plant.
 _ASTRAY = 2.0  # A long run with more error than this is not even of the right size.
@@ -20,8 +21,8 @@ _ASTRAY = 2.0  # A long run with more error than this is not even of the right s
 class Scorer:
     """The free-run error on some blocks of steps, as a share of the outputs' spread.
 
-    At the longest horizon, runs start where the records do and pass through the blocks. At
-    shorter ones, they lie within the blocks.
+    At the longest horizon, runs start at several places of the records and pass through the
+    blocks. At shorter ones, they lie within the blocks.
     """
 
     def __init__(self, plant: Plant, blocks: Sequence[Span]) -> None:
@@ -30,6 +31,9 @@ class Scorer:
         for index, (start, steps) in enumerate(blocks, start=1):
             self._label[start : start + steps] = index
         whole = cut(plant.spans, LONGEST)
+        if len(whole) < _FEWEST_RUNS:
+            stride = -(-count_steps(plant.spans) // _FEWEST_RUNS)
+            whole = overlapping(plant.spans, max(stride, _SHORTER[0]), LONGEST)
         self._passes = [span for span in whole if self._label[span.start :][: span.steps].any()]
         longest, widest = (max(span.steps for span in spans) for spans in (self._passes, blocks))
         self.horizons = [longest, *(h for h in _SHORTER if h < min(longest, widest))]

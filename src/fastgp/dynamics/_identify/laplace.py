@@ -9,7 +9,7 @@ from fastgp.dynamics._identify.draft import solid_cholesky
 from fastgp.dynamics._identify.iterate import Iterate
 from fastgp.dynamics._identify.shooting import Tangent
 
-_ANCHOR = 1.0
+_ANCHOR = 0.03  # enough to hold the draws together, and little beside what the data say
 _ROWS_AT_A_TIME = 4096
 
 
@@ -18,8 +18,8 @@ def precision(loss: Loss, iterate: Iterate, rng: np.random.Generator) -> Triangu
 
     Many functions give the same outputs: hidden states can be transformed, and spare lags can
     cancel. They lie on a curved ridge, along whose tangent a plain Laplace approximation would
-    draw models that fit nothing. So f counts as also measured along the run, with the error that
-    would cause the outputs' errors if it were independent from step to step.
+    draw models that fit nothing. So f counts as also measured along the run, roughly: with
+    several times the error that would cause the outputs' errors if it were independent from step to step.
     """
     draft, run = iterate.draft, iterate.ran
     curvature = Quadratic(loss, draft, run).curvature

@@ -6,9 +6,9 @@ from fastgp._typing import Indices
 from fastgp.dynamics._identify.draft import Draft, Features
 from fastgp.dynamics._identify.iterate import Iterate
 from fastgp.dynamics._identify.judge import Judge, Scorer
-from fastgp.dynamics._identify.starts import forgiving, measured_plant
 from fastgp.dynamics._identify.records import Lags, Records, hold_out, regressors, rows_of
 from fastgp.dynamics._identify.settings import Settings
+from fastgp.dynamics._identify.starts import forgiving, measured_plant
 from fastgp.regression import GPRegressor, SparseGPRegressor
 from fastgp.regression._base import Regressor
 

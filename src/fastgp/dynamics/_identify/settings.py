@@ -27,9 +27,17 @@ class Settings:
     rng: np.random.Generator
     progress: bool
 
-    def kernels_for(self, points: Array) -> list[Kernel]:
-        default = Linear(ard=True, center=average(points)) + SquaredExponential(ard=True)
-        return [kernel or default for kernel in self.kernels]
+    @property
+    def has_linear_mean(self) -> bool:
+        return isinstance(self.mean, str) and self.mean == "linear"
+
+    def kernels_for(self, points: Array, slopes: Array | None = None) -> list[Kernel]:
+        """`slopes` (values, d) are the variances at which the default's linear part starts."""
+        rows = [None] * len(self.kernels) if slopes is None else list(slopes)
+        return [
+            kernel or Linear(row, ard=True, center=average(points)) + SquaredExponential(ard=True)
+            for kernel, row in zip(self.kernels, rows, strict=True)
+        ]
 
 
 def read_settings(model: Any, n_values: int, n_outputs: int) -> Settings:

@@ -168,7 +168,7 @@ class Tangent:
             self._gain = belief.root @ axes.swapaxes(1, 2) * (sizes / (1 + sizes**2))[:, None]
 
     def errors(self, run: Run) -> tuple[Array, Array]:
-        """The whitened errors (rows, 1) of a run over these segments, and its best initial states."""
+        """The whitened errors (rows, 1) of a run of these segments, and its best initial states."""
         errors = (run.errors[self._which] * self._weight).reshape(len(self.points), -1, 1)
         if self._belief is None:
             return errors.reshape(-1, 1), run.initial[self._which]

@@ -21,7 +21,6 @@ from fastgp.dynamics._identify.shooting import Plant
 from fastgp.dynamics._identify.stability import damped
 from fastgp.kernels import Linear
 
-_STRIDE = 1.0
 _VAGUE = 10.0  # the prior size of a linear fit's coefficients, between standardised columns
 
 
@@ -138,7 +137,7 @@ def linear_draft(mean: Mean, plant: Plant, states: Array) -> Draft:
     strides = np.minimum(spread_of(states[rows + 1] - states[rows]), plant.spread)
     centers = mean.origin + np.vstack([np.diag(mean.spread), 0 * mean.spread])
     features = []
-    for size, stride in zip(_VAGUE * plant.spread, _STRIDE * strides, strict=True):
+    for size, stride in zip(_VAGUE * plant.spread, strides, strict=True):
         slopes = np.where(np.arange(plant.d) < plant.n, size, stride) / mean.spread
         features.append(Features(Linear(slopes**2, size**2, center=mean.origin), centers))
     return Draft.of(mean, tuple(features))

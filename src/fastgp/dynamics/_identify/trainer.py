@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fastgp._mean import Mean
+from fastgp._mean import Mean, spread_of
 from fastgp._tuning.space import Space
 from fastgp._typing import Array
 from fastgp.dynamics._identify.descent import Loss, descend
@@ -18,7 +18,7 @@ from fastgp.dynamics._identify.draft import Draft, Features
 from fastgp.dynamics._identify.evidence import Evidence, choose_centers, tune
 from fastgp.dynamics._identify.iterate import Iterate, Prior, free_run, lead_in
 from fastgp.dynamics._identify.linear import correlation_time
-from fastgp.dynamics._identify.records import count_steps, cut, regressors, rows_of, thin
+from fastgp.dynamics._identify.records import Span, count_steps, cut, regressors, rows_of, thin
 from fastgp.dynamics._identify.settings import Settings
 from fastgp.dynamics._identify.shooting import Belief, Plant
 
@@ -26,6 +26,7 @@ _STEPS = 12  # of Levenberg-Marquardt in a round
 _EVALUATIONS = 8  # of the evidence in a round; twice as many in the first
 _MOST_WEIGHTS = 900
 _LOST = 10.0  # spreads of error, beyond which a run says nothing of the prior
+_FEEDBACK = 1e-3  # scales the default kernel's first variances for its linear part in the state
 _SURPRISE = 4.0  # the most by which tuning may raise the squared norm of the weights
 
 Watcher = Callable[[Iterate], None]
@@ -43,10 +44,14 @@ class Trainer:
 
     def launch(self, iterate: Iterate, horizon: int, most_rows: float = math.inf) -> Iterate:
         """`iterate`, with a run over new segments."""
+        return self.launch_on(iterate, cut(self.plant.spans, horizon), most_rows)
+
+    def launch_on(self, iterate: Iterate, spans: list[Span], most_rows: float) -> Iterate:
+        """`iterate`, with a run over some of `spans`."""
         plant = self.plant
-        spans = [s for s in cut(plant.spans, horizon) if plant.counted[s.start :][: s.steps].any()]
+        spans = [span for span in spans if plant.counted[span.start :][: span.steps].any()]
         spans = thin(spans, most_rows, self.settings.rng)
-        run = free_run(plant, iterate, spans, lead_in(plant, 3 * horizon))
+        run = free_run(plant, iterate, spans, lead_in(plant, 3 * max(s.steps for s in spans)))
         return Iterate(iterate.draft, iterate.states, run, iterate.prior)
 
     def loss(self, iterate: Iterate) -> Loss:
@@ -127,7 +132,14 @@ class Trainer:
 
     def _first_prior(self, points: Array, sizes: Array) -> Prior:
         """Kernels of the `sizes` at which a change to each value of f is as large as the noise."""
-        kernels, sizes = self.settings.kernels_for(points), np.minimum(sizes, self.plant.spread)
+        plant, sizes = self.plant, np.minimum(sizes, self.plant.spread)
+
+        # The feedback far from the data, and so its stability in every draw, is best left to
+        # the mean. Only strong evidence raises these variances.
+        is_state = (np.arange(plant.d) < plant.n) & self.settings.has_linear_mean
+        shares = np.where(is_state, _FEEDBACK, 1) / (4 * plant.d)
+        slopes = np.outer(sizes**2, shares / spread_of(points) ** 2)
+        kernels = self.settings.kernels_for(points, slopes)
         spaces = [
             Space(kernel, points, np.full(len(points), size), noise=0.0)
             for kernel, size in zip(kernels, sizes, strict=True)

@@ -14,22 +14,23 @@ from fastgp._mean import Mean, average, fit_mean, spread_of
 from fastgp._progress import Progress
 from fastgp._typing import Array
 from fastgp.dynamics._identify import starts
-from fastgp.dynamics._identify.laplace import precision
 from fastgp.dynamics._identify.iterate import Iterate
 from fastgp.dynamics._identify.judge import Judge, Scorer
+from fastgp.dynamics._identify.laplace import precision
+from fastgp.dynamics._identify.linear import correlation_time, standardized
 from fastgp.dynamics._identify.records import (
     Lags,
     Records,
     count_steps,
     hold_out,
+    overlapping,
     regressors,
     rows_of,
 )
 from fastgp.dynamics._identify.report import Training
 from fastgp.dynamics._identify.settings import Settings
-from fastgp.dynamics._identify.stability import radius
-from fastgp.dynamics._identify.linear import correlation_time, standardized
 from fastgp.dynamics._identify.shooting import Plant
+from fastgp.dynamics._identify.stability import radius
 from fastgp.dynamics._identify.trainer import Trainer
 from fastgp.dynamics._system import System
 
@@ -119,11 +120,18 @@ def _first_start(
 
 
 def _fit_linear(trainer: Trainer, guesses: Sequence[Array], horizon: int) -> Iterate:
-    """Output-error fits from the two most promising guesses at the states; the better of them."""
+    """Output-error fits from the two most promising guesses at the states; the better of them.
+
+    Their runs are long, as this model decides the behaviour far from the data, and they overlap,
+    so that it cannot lean on the accidents of one initial state.
+    """
     plant, launched = trainer.plant, []
+    spans = overlapping(plant.spans, horizon, max(horizon, 1024))
     for states in guesses:
-        draft = starts.linear_draft(starts.least_squares(plant, states, trainer.limit), plant, states)
-        launched.append(trainer.launch(Iterate(draft, states), horizon, _ROWS[1]))
+        draft = starts.linear_draft(
+            starts.least_squares(plant, states, trainer.limit), plant, states
+        )
+        launched.append(trainer.launch_on(Iterate(draft, states), spans, _ROWS[1]))
     promising = sorted(launched, key=_size)[:2]
     return min((trainer.descend(trainer.descend(it, 15), 15) for it in promising), key=_size)
 
@@ -134,8 +142,7 @@ def _size(iterate: Iterate) -> float:
 
 
 def _prior_mean(trainer: Trainer, start: Iterate) -> Mean:
-    choice = trainer.settings.mean
-    is_linear = isinstance(choice, str) and choice == "linear"
+    is_linear = trainer.settings.has_linear_mean
     return start.draft.as_mean() if is_linear else _given_mean(trainer, start.states)
 
 
