@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from fastgp import kernels
 from fastgp._core._basis import Basis
-from fastgp._core._triangular import cholesky
+from fastgp._core._cholesky import cholesky
 from fastgp._mean import Mean
 from fastgp.dynamics._identify.descent import Loss, Quadratic, descend
 from fastgp.dynamics._identify.draft import Draft, Features

@@ -18,8 +18,8 @@ def precision(loss: Loss, iterate: Iterate, rng: np.random.Generator) -> Triangu
 
     Many functions give the same outputs: hidden states can be transformed, and spare lags can
     cancel. They lie on a curved ridge, along whose tangent a plain Laplace approximation would
-    draw models that fit nothing. So f counts as also measured along the run, roughly: with
-    several times the error that would cause the outputs' errors if it were independent from step to step.
+    draw models that fit nothing. So f counts as also measured along the run, but roughly: with
+    several times the error that would cause the outputs' if it were independent at each step.
     """
     draft, run = iterate.draft, iterate.ran
     curvature = Quadratic(loss, draft, run).curvature

@@ -28,7 +28,7 @@ def standardized(columns: Array) -> Array:
 
 
 def correlation_time(signals: Array, most_lags: int) -> Array:
-    """The steps that tell as much as one independent one (Bartlett), for signals (S, L, columns)."""
+    """The steps that are worth one independent one (Bartlett), for signals (S, L, columns)."""
     count, length, _ = signals.shape
     power = (abs(np.fft.rfft(signals, 2 * length, axis=1)) ** 2).sum(axis=0)
     covariance = np.fft.irfft(power, axis=0)[: max(1, min(most_lags, count * length // 10))]

@@ -24,6 +24,7 @@ from fastgp.dynamics._identify.shooting import Belief, Plant
 
 _STEPS = 12  # of Levenberg-Marquardt in a round
 _EVALUATIONS = 8  # of the evidence in a round; twice as many in the first
+_MANY_ROWS = 10_000  # Beyond this, half as many evaluations refine what fewer rows found.
 _MOST_WEIGHTS = 900
 _LOST = 10.0  # spreads of error, beyond which a run says nothing of the prior
 _FEEDBACK = 1e-3  # scales the default kernel's first variances for its linear part in the state
@@ -111,6 +112,7 @@ class Trainer:
             if self.settings.optimize:
                 centers = [choose_centers(kernel, points, count, rng) for kernel in prior.kernels]
                 evaluations = _EVALUATIONS * (1 if iterate.prior else 2)
+                evaluations //= 2 if len(points) > _MANY_ROWS else 1
                 prior = tune(evidence, prior, centers, evaluations, self.advance)
 
             # The linearisation holds near the present function only. Hyperparameters under which

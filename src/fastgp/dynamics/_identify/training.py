@@ -34,7 +34,7 @@ from fastgp.dynamics._identify.stability import radius
 from fastgp.dynamics._identify.trainer import Trainer
 from fastgp.dynamics._system import System
 
-_ROWS = (3000, 8000, 20_000)  # in a round, as the model grows
+_ROWS = (3000, 8000, 16_000)  # in a round, as the model grows
 _ROUNDS = 4
 _FINAL_ROUNDS = 2
 _GOOD = 0.12  # a validation error, as a share of the spread
@@ -196,11 +196,11 @@ def _grow(trainer: Trainer, judge: Judge) -> None:
 def _finish(trainer: Trainer, validated: Judge) -> Iterate:
     """The best iterate, trained on all rows, those of the validation too."""
     iterate, spans = validated.best, trainer.plant.spans
-    horizon = iterate.ran.length
+    horizon, is_short = iterate.ran.length, count_steps(spans) <= _ROWS[1]
     judge = Judge(Scorer(trainer.plant, spans), validated.horizon)
     judge(iterate)
-    iterate = trainer.descend(trainer.launch(iterate, horizon), 6, judge)
-    for _ in range(_FINAL_ROUNDS if count_steps(spans) <= _ROWS[1] else 0):
+    iterate = trainer.descend(trainer.launch(iterate, horizon), 6 if is_short else 4, judge)
+    for _ in range(_FINAL_ROUNDS if is_short else 0):
         iterate = trainer.round(iterate, iterate.draft.mean, horizon, _ROWS[1], judge)
     return judge.best
 
