@@ -168,6 +168,13 @@ def test_draws_outlive_their_model_and_survive_copying():
         assert np.array_equal(again(QUERIES), values)
 
 
+def test_draws_load_from_a_memory_map(tmp_path):
+    joblib = pytest.importorskip("joblib")
+    draws = fixed_gp(KERNELS["sum"], *problem(20)).sample_functions(3, 0)
+    joblib.dump(draws, tmp_path / "draws")
+    assert np.array_equal(joblib.load(tmp_path / "draws", mmap_mode="r")(QUERIES), draws(QUERIES))
+
+
 def test_bad_calls_name_their_cause():
     X, y = problem(9)
     gp = fixed_gp(k.Matern(), pd.DataFrame(X, columns=list("abc")), y)

@@ -245,3 +245,20 @@ def test_a_callable_mean_equals_the_number_it_returns(method):
     assert_close(by_call.states, by_number.states)
     if method != "mean":
         assert_close(by_call.std, by_number.std)
+
+
+@pytest.mark.parametrize("method", ["linear", "moments", "sample"])
+def test_a_model_without_centres_has_its_prior_variance(method):
+    model = model_of(stable_gp(3, 2, EXACT["default"])._fitted.posterior.prior())
+    run = model.simulate([0.5, 0, 0], x0=[0.3, -0.2], method=method, n_samples=800, random_state=0)
+    expected = np.sqrt(EXACT["default"].diag([[0.3, -0.2, 0.5]])[0])
+    np.testing.assert_allclose(run.std[1], expected, rtol=0.08 if method == "sample" else 1e-12)
+
+
+def test_moments_pair_outputs_with_different_numbers_of_centres(isa):
+    few, many = (stable_gp(3, 2, [SE, EXACT["two-se"]], n=n)._fitted.posterior for n in (5, 100))
+    for first, second in (few, many), (many, few):
+        mixed = dataclasses.replace(few, expansions=(first.expansions[0], second.expansions[1]))
+        run = model_of(mixed).simulate(inputs(3), x0=[0.3, -0.2], x0_cov=P0, method="moments")
+        step = by_points(mixed.predictor, *hermite())
+        assert_close(run.std, gaussian_run(step, [0.3, -0.2], P0, inputs(3), 2)[1], 1e-7)

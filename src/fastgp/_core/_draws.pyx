@@ -24,6 +24,7 @@ from fastgp._core._triangular cimport Triangular
 import numpy as np
 
 from fastgp._parallel import spread
+from fastgp._validation import frozen
 
 cnp.import_array()
 
@@ -120,7 +121,9 @@ cdef class Draws:
         cdef fgp_int i, o, e, q = predictor.model.n_outputs, d = predictor.model.d
         cdef fgp_int n_expansions = predictor.model.n_expansions
         cdef Waves term
-        weights, waves = tuple(weights), tuple([(output, item) for output, item in waves])
+        # Own copies: unpickling can hand over memory maps, or unaligned arrays.
+        weights, affine = tuple([frozen(array) for array in weights]), frozen(affine)
+        waves = tuple([(output, item) for output, item in waves])
         self.predictor, self.arguments = predictor, (predictor, weights, affine, waves)
         self.memory, self.count, self.n_waves = [], len(affine), len(waves)
         self.work_size = predictor.work_size(False, FGP_STRIP)
