@@ -26,7 +26,8 @@ trend = SquaredExponential(variance=50**2, lengthscale=50)
 seasons = SquaredExponential(variance=4, lengthscale=100) * Periodic(
     period=1, variance=1, lengthscale=1, fixed=("period", "variance")
 )
-irregular = RationalQuadratic(alpha=1, variance=0.25, lengthscale=1)
+# The data do not settle alpha: it would slide along a flat ridge to its limit.
+irregular = RationalQuadratic(alpha=1, variance=0.25, lengthscale=1, fixed="alpha")
 weather = SquaredExponential(variance=0.04, lengthscale=0.1)
 gp = fastgp.GPRegressor(trend + seasons + irregular + weather).fit(years[past], co2[past])
 
