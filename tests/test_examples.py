@@ -21,7 +21,7 @@ def number_after(label, text):
 
 def check_demo(text):
     assert number_after("new record", text) < 2 * number_after("sensor noise", text)
-    assert number_after("95% band", text) >= 85
+    assert 85 <= number_after("95% band", text) <= 99
     assert "steps per second" in text
 
 
