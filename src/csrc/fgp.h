@@ -186,6 +186,8 @@ typedef struct {
 
     void (*rows)(const fgp_basis *basis, const double *z, fgp_int m, fgp_int first, fgp_int count,
                  double *out, fgp_int ld, double *work);
+    void (*gram_rows)(const fgp_basis *basis, const double *centers, fgp_int start, fgp_int stop,
+                      double *out, double *work);
     double (*diagonal)(const fgp_basis *basis, const double *z, double weight, double *by_input,
                        double *by_value);
     double (*input_gradient)(const fgp_basis *basis, const double *z, const double *weights,

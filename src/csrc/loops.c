@@ -44,6 +44,7 @@ const fgp_loops TABLE(FGP_ISA) = {
     .find_profile = find_profile,
     .bind = bind_basis,
     .rows = kernel_rows,
+    .gram_rows = gram_rows,
     .diagonal = kernel_diagonal,
     .input_gradient = input_gradient,
     .value_gradient = value_gradient,

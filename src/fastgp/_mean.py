@@ -32,8 +32,8 @@ class Mean(Frozen):
 
     def __call__(self, points: Array) -> Array:
         """The values at points (m, d), of shape (m, outputs)."""
-        values = np.tile(self.offset, (len(points), 1))
-        if self.slope.any():
+        values = self.offset[None].repeat(len(points), axis=0)
+        if np.count_nonzero(self.slope):
             values += matmul(points - self.origin, self.slope.T)
         if self.function is not None and len(points):
             values += self.call_function(points, 0)

@@ -44,7 +44,7 @@ class Expansion(Frozen):
     def covariance(self, Z: Array) -> Array:
         """The covariance of the rows of a plain array Z, of shape (m, m)."""
         whitened = self.factor.solve(self.basis.cross(Z), overwrite=True)
-        covariance = bind(self.kernel, Z).cross(Z)
+        covariance = bind(self.kernel, Z).gram()
         covariance -= matmul(whitened, whitened.T)
         if self.correction is not None:
             whitened = self.correction.solve(whitened, overwrite=True)

@@ -14,6 +14,16 @@ Names = tuple[str, ...] | None
 
 def as_floats(value: Any, name: str) -> Array:
     """A finite, aligned, C-contiguous float64 array. It may share memory with `value`."""
+    is_plain = type(value) is np.ndarray and value.dtype == np.float64 and value.flags.c_contiguous
+    array = value if is_plain and value.flags.aligned else _convert(value, name)
+    if np.count_nonzero(np.isfinite(array)) < array.size:
+        bad = ~np.isfinite(array)
+        found = "NaN" if np.isnan(array[bad][0]) else "infinite"
+        raise ValueError(f"{_place(name, bad)} is {found}. Drop or fill such values.")
+    return array
+
+
+def _convert(value: Any, name: str) -> Array:
     if value is None:
         raise ValueError(f"{name} is None. Expected array-like (array or non-string sequence).")
     if hasattr(value, "toarray"):
@@ -28,13 +38,7 @@ def as_floats(value: Any, name: str) -> Array:
     if array.dtype.kind not in "biuf":
         array = _parse_objects(array, name)
     array = np.asarray(array, dtype=np.float64, order="C")
-    if not array.flags.aligned:
-        array = array.copy()
-    if not np.isfinite(array).all():
-        bad = ~np.isfinite(array)
-        found = "NaN" if np.isnan(array[bad][0]) else "infinite"
-        raise ValueError(f"{_place(name, bad)} is {found}. Drop or fill such values.")
-    return array
+    return array if array.flags.aligned else array.copy()
 
 
 def _parse_objects(array: np.ndarray, name: str) -> Array:

@@ -94,6 +94,14 @@ def test_starts_from_the_data_find_slow_and_fast_signals(cycles, noise):
     assert np.sqrt(gp.noise_variance_) == pytest.approx(noise, rel=0.2)
 
 
+@pytest.mark.parametrize("kernel", [None, SE(), k.Linear() + SE(ard=True)])
+def test_fine_detail_on_a_strong_trend_is_not_taken_for_noise(kernel):
+    rng = np.random.default_rng(3)
+    x = rng.uniform(0, 1, 200)
+    measured = 100 * x + np.sin(90 * x) + 0.05 * rng.standard_normal(200)
+    assert GPRegressor(kernel).fit(x[:, None], measured).noise_variance_ < 0.08**2
+
+
 @pytest.mark.parametrize("period", [0.37, 2.9])
 def test_an_open_period_is_found_beside_a_trend(period):
     rng = np.random.default_rng(2)
@@ -111,7 +119,7 @@ def test_a_failed_factorisation_is_a_bad_point():
         failures.append(values[1] > 0.8)
         return None if failures[-1] else exact(values, noise, with_gradient)
 
-    fragile.name = "fragile"
+    fragile.name, fragile.missed_detail = "fragile", exact.missed_detail
     tuned = tune(fragile, space, 3, np.random.default_rng(0))
     assert any(failures)
     assert 0.7 < tuned.kernel.lengthscale <= 0.8

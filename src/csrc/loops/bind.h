@@ -61,15 +61,23 @@ INLINE double coordinate(const fgp_factor *f, fgp_int i, const double *z)
     return (z[f->dims[i]] - f->origin[i]) * f->scale[i];
 }
 
-/* The last block is filled with copies of the last centre. */
-static void pack_centers(fgp_factor *f, const double *centers, fgp_int n, fgp_int d)
+/* Coordinate i of m points, and then copies of the last up to `length`. */
+INLINE void place_column(const fgp_factor *f, fgp_int i, const double *z, fgp_int m, fgp_int d,
+                         fgp_int length, double *out)
+{
+    double origin = f->origin[i], scale = f->scale[i];
+    z += f->dims[i];
+    for (fgp_int r = 0; r < m; r++) out[r] = (z[r * d] - origin) * scale;
+    fill(out + m, out[m - 1], length - m);
+}
+
+static void pack_centers(const fgp_factor *f, const double *centers, fgp_int n, fgp_int d)
 {
     double *out = f->packed;
     for (fgp_int first = 0; first < n; first += FGP_BLOCK) {
-        for (fgp_int i = 0; i < f->n_dims; i++) {
-            for (fgp_int j = first; j < first + FGP_BLOCK; j++) {
-                *out++ = coordinate(f, i, centers + fgp_min(j, n - 1) * d);
-            }
+        fgp_int count = fgp_min(FGP_BLOCK, n - first);
+        for (fgp_int i = 0; i < f->n_dims; i++, out += FGP_BLOCK) {
+            place_column(f, i, centers + first * d, count, d, FGP_BLOCK, out);
         }
     }
 }

@@ -61,8 +61,7 @@ static void place_strip(const fgp_term *term, const double *z, fgp_int m, fgp_in
 {
     for (const fgp_factor *f = term->factors; f < term->factors + term->n_factors; f++) {
         for (fgp_int i = 0; i < f->n_dims; i++, out += FGP_STRIP) {
-            for (fgp_int r = 0; r < m; r++) out[r] = coordinate(f, i, z + r * d);
-            fill(out + m, out[m - 1], FGP_STRIP - m);
+            place_column(f, i, z, m, d, FGP_STRIP, out);
         }
     }
 }

@@ -70,6 +70,24 @@ static void kernel_rows(const fgp_basis *basis, const double *z, fgp_int m, fgp_
     }
 }
 
+/* The rows [start, stop) of the Gram matrix (n, n) up to their diagonal, and their mirror image.
+ * `start` is a multiple of FGP_BLOCK. */
+static void gram_rows(const fgp_basis *basis, const double *centers, fgp_int start, fgp_int stop,
+                      double *out, double *work)
+{
+    for (fgp_int n = basis->n, top = start; top < stop; top += FGP_BLOCK) {
+        fgp_int m = fgp_min(FGP_BLOCK, stop - top);
+        for (fgp_int j = 0; j < top + m; j += FGP_SPAN) {
+            double *tile = out + top * n + j;
+            fgp_int count = fgp_min(FGP_SPAN, top + m - j);
+            kernel_rows(basis, centers + top * basis->d, m, j, count, tile, n, work);
+            for (fgp_int k = 0; k < fgp_min(count, top - j); k += FGP_PANEL) {
+                transpose(out + (j + k) * n + top, n, tile + k, n, m, FGP_PANEL);
+            }
+        }
+    }
+}
+
 /* out[outputs_o] += sum_j weights[o][j] term(z, c_j) */
 INLINE void add_term_sums(const fgp_expansion *e, const fgp_term *term, const double *z,
                           double *out, double *work)

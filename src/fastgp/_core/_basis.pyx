@@ -6,7 +6,6 @@ cimport numpy as cnp
 from fastgp._core._arrays cimport allocate, doubles, new_doubles, new_indices
 from fastgp._core._c cimport (
     FGP_BLOCK,
-    FGP_PANEL,
     fgp_basis_work,
     fgp_factor,
     fgp_int,
@@ -20,6 +19,12 @@ import numpy as np
 from fastgp._parallel import spread
 
 cnp.import_array()
+
+
+cdef fgp_int whole_pages(fgp_int m, fgp_int n) noexcept:
+    """Rows of a new (m, n) array for one piece of work. In a large one that is 4 MiB, so that
+    threads seldom wait for each other while the system clears a huge page."""
+    return fgp_round_up((1 << 19) // n if m * n >= 1 << 21 and n < 1 << 14 else 1, FGP_BLOCK)
 
 
 @cython.final
@@ -49,7 +54,7 @@ cdef class Basis:
         self.rebind(values)
 
     cdef int describe_term(self, fgp_term *out, term) except -1:
-        cdef fgp_int i
+        cdef fgp_int i, widest = 0
         out.constant = term.constant
         out.n_variances = len(term.variance_at)
         out.variance_at = new_indices(self.memory, term.variance_at, self.n_values)
@@ -57,7 +62,7 @@ cdef class Basis:
         out.factors = <fgp_factor *>allocate(self.memory, out.n_factors * sizeof(fgp_factor))
         for i in range(out.n_factors):
             self.describe_factor(&out.factors[i], term.factors[i])
-        widest = max([len(factor.dims) for factor in term.factors], default=0)
+            widest = max(widest, out.factors[i].n_dims)
         self.work_size = max(self.work_size, fgp_basis_work(out.n_factors, widest))
         return 0
 
@@ -75,10 +80,12 @@ cdef class Basis:
         out.packed = new_doubles(self.memory, k * (fgp_round_up(self.c.n, FGP_BLOCK) + 4))
         out.origin = out.packed + k * fgp_round_up(self.c.n, FGP_BLOCK)
         out.scale, out.gain, out.height = out.origin + k, out.origin + 2 * k, out.origin + 3 * k
+        origin = factor.origin
         for i in range(k):
-            out.origin[i] = factor.origin[i] if factor.origin else 0
-        per_dim = 0.8 if factor.period_at else 0.07
-        self.seconds_per_row += 1e-9 * (20 + self.c.n * (0.4 + 0.2 * out.order + per_dim * k))
+            out.origin[i] = origin[i] if origin else 0
+        cdef double per_dim = 1.0 if factor.period_at else 0.08
+        cdef double per_pair = 0.6 + 0.4 * out.order + (out.shape_at >= 0) + per_dim * k
+        self.seconds_per_row += 1e-9 * (20 + self.c.n * per_pair)
         return 0
 
     def rebind(self, values):
@@ -98,7 +105,28 @@ cdef class Basis:
             with nogil:
                 loops().rows(&self.c, z + start * d, stop - start, 0, n, k + start * n, n, work)
 
-        spread(fill, len(Z), self.seconds_per_row + 1e-9 * n, FGP_PANEL)
+        spread(fill, len(Z), self.seconds_per_row + 1e-9 * n, whole_pages(len(Z), n))
+        return out
+
+    def gram(self):
+        """k(c_i, c_j), of shape (n, n)."""
+        cdef fgp_int n = self.c.n
+        # Out of cache, writing a mirror image takes longer than the cheapest kernels do.
+        if n > 1024 and self.seconds_per_row < 1.6e-9 * n:
+            return self.cross(self.centers)
+        out = np.empty((n, n))
+        cdef double *k = doubles(out, n * n)
+
+        def fill(fgp_int start, fgp_int stop):
+            cdef list scratch = []
+            cdef double *work = new_doubles(scratch, self.work_size)
+            with nogil:
+                loops().gram_rows(&self.c, self.center_data, start, stop, k, work)
+
+        if n <= FGP_BLOCK:
+            fill(0, n)
+        else:
+            spread(fill, n, self.seconds_per_row / 2 + 1e-9 * n, whole_pages(n, n))
         return out
 
     def cross_gradient(self, Z, weights):

@@ -102,6 +102,8 @@ cdef extern from "fgp.h" nogil:
 
         void rows(const fgp_basis *basis, const double *z, fgp_int m, fgp_int first,
                   fgp_int count, double *out, fgp_int ld, double *work) nogil
+        void gram_rows(const fgp_basis *basis, const double *centers, fgp_int start, fgp_int stop,
+                       double *out, double *work) nogil
         double diagonal(const fgp_basis *basis, const double *z, double weight,
                         double *by_input, double *by_value) nogil
         double input_gradient(const fgp_basis *basis, const double *z, const double *weights,

@@ -57,7 +57,7 @@ def factorize(Basis basis not None, noise):
     """The Cholesky factor of K + diag(noise), or None. `noise` is a float or an array (n,)."""
     cdef fgp_int i, n = basis.c.n
     if uses_lapack(n):
-        matrix = basis.cross(basis.centers)
+        matrix = basis.gram()
         matrix.flat[::n + 1] += noise
         return by_lapack(matrix)
     cdef list scratch = []

@@ -117,7 +117,7 @@ cdef class Predictor:
                           <double *>self.model.slope)
         self.model.expansions = described
         self.model.n_expansions = len(expansions)
-        if not slope.any():
+        if not np.count_nonzero(slope):
             self.model.slope = NULL
         if mean.function is not None:
             self.model.callback = call_mean

@@ -16,6 +16,7 @@ from fastgp._core._cholesky import cholesky, factorize
 from fastgp._core._exact import likelihood_gradient, log_likelihood
 from fastgp._core._triangular import Triangular
 from fastgp._tuning.space import Noise
+from fastgp._tuning.starts import Detail, missed_detail
 from fastgp._typing import Array, Indices
 from fastgp.kernels._program import Program
 
@@ -98,8 +99,7 @@ class ExactObjective:
         self, values: Array, noise: Noise, with_gradient: bool
     ) -> tuple[float, Array | None] | None:
         X, n = self._X, len(self._X)
-        basis = Basis(self._program, values, X)
-        factor = factorize(basis, noise + LEAST_JITTER * float(basis.diagonal(X).sum()) / n)
+        basis, factor = self._factorize(values, noise)
         if factor is None:
             return None
         alpha = factor.solve_product(self._residual)
@@ -121,3 +121,13 @@ class ExactObjective:
         gradient[:-1] += basis.diagonal_gradient(X, np.full(n, LEAST_JITTER * gradient[-1] / n))
         gradient[-1] *= noise if isinstance(noise, float) else 0  # A noise per point is fixed.
         return value, gradient
+
+    def missed_detail(self, values: Array, noise: Noise) -> Detail | None:
+        """Signal that is left in the errors at the training points, which are noise times alpha."""
+        factor = self._factorize(values, noise)[1]
+        return factor and missed_detail(self._X, noise * factor.solve_product(self._residual))
+
+    def _factorize(self, values: Array, noise: Noise) -> tuple[Basis, Triangular | None]:
+        basis = Basis(self._program, values, self._X)
+        jitter = LEAST_JITTER * float(basis.diagonal(self._X).sum()) / len(self._X)
+        return basis, factorize(basis, noise + jitter)

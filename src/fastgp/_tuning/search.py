@@ -11,6 +11,7 @@ import numpy as np
 
 from fastgp._parallel import each_on
 from fastgp._tuning.space import Noise, Space
+from fastgp._tuning.starts import Detail
 from fastgp._typing import Array
 from fastgp.kernels import Kernel
 
@@ -26,6 +27,8 @@ class Objective(Protocol):
     def __call__(
         self, values: Array, noise: Noise, with_gradient: bool
     ) -> tuple[float, Array | None] | None: ...
+
+    def missed_detail(self, values: Array, noise: Noise) -> Detail | None: ...
 
 
 @dataclass(frozen=True)
@@ -120,7 +123,7 @@ def tune(
     if objective is None or len(space.free) == 0 or space.n == 1:
         return Tuned(*space.kernel_at(None), None, [])
     starts = [None, *(space.random_start(rng) for _ in range(restarts))]
-    descend = functools.partial(_descend, objective, space, None if executor else advance)
+    descend = functools.partial(_search, objective, space, None if executor else advance)
     descents = sorted(each_on(executor, descend, starts), key=lambda descent: descent.loss)
     best = descents[0]
     if best.loss == math.inf:
@@ -143,19 +146,30 @@ def tune(
     return Tuned(*space.kernel_at(best.x), tuning, doubts)
 
 
-def _descend(
+def _search(
     objective: Objective, space: Space, advance: Callable[[], None] | None, start: Array | None
 ) -> _Descent:
     """One local search, from `start` or else from the best of the starts that the data suggest."""
-    from scipy.optimize import minimize
-
     loss = _Loss(objective, space, advance)
-    if start is None:
-        for x in [space.start, *space.other_periods()]:
-            loss(x, with_gradient=False)
-        for x in space.other_scales(loss.best_x):
-            loss(x, with_gradient=False)
-        start = loss.best_x
+    if start is not None:
+        return _descend(loss, space, start)
+    for x in [space.start, *space.other_periods()]:
+        loss(x, with_gradient=False)
+    for x in space.other_scales(loss.best_x):
+        loss(x, with_gradient=False)
+    first = _descend(loss, space, loss.best_x)
+
+    # Beside a strong trend, fine detail first passes for noise, and no gradient points to it.
+    detail = objective.missed_detail(*space.unpack(first.x)) if first.loss < math.inf else None
+    if detail is None or (finer := space.with_detail(first.x, detail)) is None:
+        return first
+    second = _descend(_Loss(objective, space, advance), space, finer)
+    better = second if second.loss < first.loss else first
+    return better._replace(evaluations=first.evaluations + second.evaluations)
+
+
+def _descend(loss: _Loss, space: Space, start: Array) -> _Descent:
+    from scipy.optimize import minimize
 
     # With limits on every side, L-BFGS-B's first step is the whole gradient. Shrink a steep one,
     # which would otherwise land on a plateau at the limits.

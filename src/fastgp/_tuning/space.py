@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from fastgp._tuning.starts import guesses
+from fastgp._tuning.starts import Detail, guesses
 from fastgp._typing import Array
 from fastgp.kernels import Kernel
 from fastgp.kernels._program import flatten, free_values, with_values
@@ -118,6 +118,21 @@ class Space:
             (x - k * math.log(3) * lengths + up * noise).clip(*self.bounds.T)
             for k, up in itertools.product(range(shortenings + 1), raises)
         ][1:]
+
+    def with_detail(self, x: Array, detail: Detail) -> Array | None:
+        """A start with room for detail in the last open lengthscale on its column, if any is."""
+        values, noise = self.unpack(x)
+        values = np.append(values, np.mean(noise) * (1 - detail.share))
+        values = np.where(np.isin(self._roles, ["period", "noise"]), values, self._values)
+        leaves = self.kernel._leaves()
+        for index, _, at, per_column in reversed(self.program.slots):
+            columns = leaves[index]._columns(self._d)
+            if detail.column in columns:
+                place = at[columns.index(detail.column) if per_column else 0]
+                if self._roles[place] == "length" and self._open[place] and place in self.free:
+                    values[place] = detail.lengthscale
+                    return self._coordinates(values)
+        return None
 
     def random_start(self, rng: np.random.Generator) -> Array:
         """A start within a few decades of the typical values, and within the limits."""

@@ -18,6 +18,7 @@ from fastgp.kernels._leaf import Leaf
 from fastgp.kernels._stationary import Stationary
 
 _N_PEAKS = 3
+_CHANCE = 4.0  # standard errors
 
 
 class Guess(NamedTuple):
@@ -125,3 +126,32 @@ def _peaks(x: Array, y: Array) -> Array:
     is_peak = (height[bins] >= height[bins - 1]) & (height[bins] >= height[bins + 1])
     best = bins[np.argsort(-height[bins] * is_peak, kind="stable")[:_N_PEAKS]]
     return np.asarray(span * padding / best)
+
+
+class Detail(NamedTuple):
+    """Signal that a fit took for noise."""
+
+    column: int
+    lengthscale: float
+    share: float  # of the errors' variance
+
+
+def missed_detail(X: Array, errors: Array) -> Detail | None:
+    """The column along which the errors of neighbouring points agree most, if beyond chance."""
+    errors = errors - errors.mean()
+    power = np.mean(errors**2)
+    best, found = _CHANCE, None
+    for column, x in enumerate(X.T if power > 0 else ()):
+        order = np.argsort(x, kind="stable")
+        gaps, ordered = np.diff(x[order]), errors[order]
+        products = (ordered[1:] * ordered[:-1])[gaps > 0]
+        if products.sum() > best * math.sqrt(np.sum(products**2)):
+            best, lag = products.sum() / math.sqrt(np.sum(products**2)), 2
+            while (
+                lag < len(x) / 4 and np.mean(ordered[lag:] * ordered[:-lag]) > products.mean() / 2
+            ):
+                lag *= 2
+            reach = x[order][lag:] - x[order][:-lag]
+            share = min(products.mean() / power, 0.99)
+            found = Detail(column, float(np.median(reach[reach > 0])), float(share))
+    return found

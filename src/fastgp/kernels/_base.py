@@ -34,8 +34,9 @@ class Kernel:
         Points are rows. A 1-D array holds points of one column.
         """
         rows = as_points(X, "X")
-        columns = rows if Z is None else as_points(Z, "Z", rows.shape[1], owner="k(X, Z)")
-        return bind(self, columns).cross(rows)
+        if Z is None:
+            return bind(self, rows).gram()
+        return bind(self, as_points(Z, "Z", rows.shape[1], owner="k(X, Z)")).cross(rows)
 
     def diag(self, X: ArrayLike) -> Array:
         """``k(X[i], X[i])`` for every row, without the matrix."""
