@@ -49,7 +49,7 @@ lint: $(DONE)/group-lint ## check style and types
 selftest: ## check the C loops against plain scalar code
 	bash .ci/selftest native
 
-sanitize: install $(DONE)/group-test ## run the tests under ASan and UBSan
+sanitize: $(DONE)/group-build $(DONE)/group-test ## run the tests under ASan and UBSan
 	bash .ci/selftest sanitized
 	bash .ci/sanitize $(ARGS)
 

@@ -204,10 +204,16 @@ static void check_values(const problem *p, const double *z, fgp_int m)
     loops->mean(&p->c, z, m, found = scratch(m), p->work);
     for (fgp_int r = 0; r < m; r++) plain_mean(p, z + r * D, expected + r);
     expect("mean", found, expected, m, EXACT);
+    double *variances = scratch(m);
+    loops->predict(&p->c, z, m, found = scratch(m), NULL, p->work);
+    expect("predict's mean alone", found, expected, m, EXACT);
+    loops->predict(&p->c, z, m, found = scratch(m), variances, p->work);
+    expect("predict's mean", found, expected, m, EXACT);
 
     loops->variance(&p->c, z, m, found = scratch(m), NULL, p->work);
     for (fgp_int r = 0; r < m; r++) plain_variance(p, z + r * D, expected + r);
     expect("variance", found, expected, m, EXACT);
+    expect("predict's variance", variances, expected, m, EXACT);
 }
 
 static void check_derivatives(const problem *p, const double *z)
@@ -311,7 +317,7 @@ static void check_waves(void)
 static void check_model(void)
 {
     static const fgp_int first_output = 0;
-    fgp_int work_size, m = FGP_STRIP + 5;
+    fgp_int work_size, m = fgp_bundle(n) + 5;
     double *centers = uniform(n * D, -1, 1), *a = zeros(n * n), *z = uniform(m * D, -1, 1);
     double *weights = zeros(fgp_round_up(n, FGP_BLOCK));
     memcpy(weights, uniform(n, -1, 1), (size_t)n * sizeof *weights);
@@ -350,14 +356,17 @@ int main(void)
         printf("checking %s\n", loops->name);
         check_elementary();
         check_waves();
-        /* Every length of a tail, and then more centres than one span holds. */
-        for (n = 1; n <= FGP_SPAN + 5; n = n == FGP_BLOCK + 1 ? FGP_SPAN + 5 : n + 1) {
+        for (n = 1; n <= FGP_BLOCK + 1; n++) { /* every length of a tail */
             check_factor();
             for (kernel = 0; kernel < N_KERNELS; kernel++) {
                 check_model();
                 free_all();
             }
         }
+        n = 389; /* more than one span of centres, and a bundle of two strips */
+        check_factor();
+        for (kernel = N_KERNELS - 2; kernel < N_KERNELS; kernel++) check_model();
+        free_all();
     }
     printf("%d passed, %d failed\n", n_checks - n_failures, n_failures);
     return n_failures > 0;
