@@ -125,7 +125,9 @@ class ExactObjective:
     def missed_detail(self, values: Array, noise: Noise) -> Detail | None:
         """Signal that is left in the errors at the training points, which are noise times alpha."""
         factor = self._factorize(values, noise)[1]
-        return factor and missed_detail(self._X, noise * factor.solve_product(self._residual))
+        if factor is None:
+            return None
+        return missed_detail(self._X, noise * factor.solve_product(self._residual))
 
     def _factorize(self, values: Array, noise: Noise) -> tuple[Basis, Triangular | None]:
         basis = Basis(self._program, values, self._X)
