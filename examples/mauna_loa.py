@@ -26,9 +26,10 @@ trend = SquaredExponential(variance=50**2, lengthscale=50)
 seasons = SquaredExponential(variance=4, lengthscale=100) * Periodic(
     period=1, variance=1, lengthscale=1, fixed=("period", "variance")
 )
-# The data do not settle alpha: it would slide along a flat ridge to its limit.
-irregular = RationalQuadratic(alpha=1, variance=0.25, lengthscale=1, fixed="alpha")
+irregular = RationalQuadratic(alpha=1, variance=0.25, lengthscale=1)
 weather = SquaredExponential(variance=0.04, lengthscale=0.1)
+
+# The data do not settle alpha: it slides along a flat ridge to its limit, and the fit warns of it.
 gp = fastgp.GPRegressor(trend + seasons + irregular + weather).fit(years[past], co2[past])
 
 mean, std = gp.predict(years[future], return_std=True, include_noise=True)

@@ -53,7 +53,7 @@ CHECKS = {
 }
 
 
-@pytest.mark.filterwarnings("error::fastgp.FastGPWarning")
+@pytest.mark.filterwarnings("error::fastgp.FastGPWarning", "ignore:.*but k3.alpha is at its")
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_an_example_runs_and_reports(name, tmp_path, monkeypatch, capfd):
     script = FOLDER / name

@@ -267,8 +267,8 @@ def warn_of(doubts: Sequence[Sequence[str]]) -> None:
     ]
     if texts:
         warn(
-            f"The fit stands, but {', and '.join(texts)}. That is to be expected of data without "
-            "noise. Else check the kernel, its limits and noise_variance; tuning_ has the details."
+            f"The fit stands, but {', and '.join(texts)}. Unless the data are free of noise, check "
+            "the kernel, its limits and noise_variance; tuning_ has the details."
         )
 
 
