@@ -81,7 +81,7 @@ def check_names(table: Any, name: str, fitted: Names) -> None:
     found = tuple(table.index) if is_row else column_names(table)
     if found is not None and found != fitted:
         raise ValueError(
-            f"{name} has the columns {list(found)}, but this model was fitted on {list(fitted)}. "
+            f"{name} has the columns {list(found)}, but {list(fitted)} are expected. "
             "Pass the same columns in the same order."
         )
 
@@ -117,6 +117,8 @@ def as_query(value: Any, d: int, names: Names = None) -> Array:
     points = as_floats(value, "z")
     if points.ndim == 0 and d == 1:
         return points.reshape(1)
+    if points.shape == (0,):
+        return points.reshape(0, d)
     if points.ndim not in (1, 2) or points.shape[-1] != d:
         raise ValueError(
             f"z has shape {points.shape}, but this model has {d} inputs. "

@@ -173,3 +173,25 @@ def test_a_million_calls_leak_nothing(predictor):
     assert grown < 20_000
     assert (sys.getrefcount(z), sys.getrefcount(predictor)) == references[:2]
     assert sys.getallocatedblocks() < references[2] + 2_000
+
+
+def test_several_results_need_an_array_of_their_own_each():
+    predictor, Z = fixed_gp(KERNELS["se"], *problem(20)).predictor(), problem(4)[0]
+    memory = np.zeros(8)
+    for out in (memory[:4], memory[:4]), (memory[3:7], memory[:4]), (memory[:4], None):
+        with pytest.raises(ValueError, match="2 arrays that do not overlap"):
+            predictor.mean_var(Z, out=out)
+    assert not memory.any()
+    predictor.mean_var(Z, out=(memory[:4], memory[4:]))
+    assert np.array_equal(memory, np.ravel(predictor.mean_var(Z)))
+
+
+def test_an_empty_list_is_no_queries():
+    assert fixed_gp(KERNELS["se"], *problem(20)).predictor().jacobian([]).shape == (0, D)
+
+
+def test_a_long_batch_is_linearized_as_its_points_are():
+    predictor, Z = fixed_gp(KERNELS["se"], *problem(400)).predictor(), problem(101, seed=1)[0]
+    singly = zip(*map(predictor.linearize, Z), strict=True)
+    for found, expected in zip(predictor.linearize(Z), singly, strict=True):
+        assert np.array_equal(found, expected)

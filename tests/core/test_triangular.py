@@ -76,3 +76,10 @@ def test_matmul_takes_any_layout():
     for left in (a, a.copy(), np.asfortranarray(a)):
         for right in (b, b.copy(), np.asfortranarray(b)):
             assert_close(matmul(left, right), a @ b, 1e-14)
+
+
+@pytest.mark.parametrize("layout", [np.ascontiguousarray, np.asfortranarray])
+def test_a_product_that_is_cut_into_blocks_is_whole(layout):
+    rng = np.random.default_rng(0)
+    a, b, x = rng.random((1001, 1500)), rng.random((1500, 1400)), rng.random(1400)
+    assert_close(matmul(layout(a), b) @ x, a @ (b @ x), 1e-13)

@@ -4,6 +4,7 @@ Fortran reads a row-major matrix as its transpose, so operands and triangles swa
 """
 
 cimport numpy as cnp
+from cpython.exc cimport PyErr_CheckSignals
 from scipy.linalg.cython_blas cimport dgemm, dsyrk
 from scipy.linalg.cython_lapack cimport dpotrf
 
@@ -15,6 +16,10 @@ import numpy as np
 include "_blas_int.pxi"
 
 cnp.import_array()
+
+# A product is cut into blocks of rows, between which Ctrl-C is seen.
+cdef fgp_int PRODUCTS_AT_A_TIME = 2_000_000_000
+cdef fgp_int FEWEST_ROWS = 96
 
 
 cdef bint potrf(fgp_int n, double *a) noexcept nogil:
@@ -66,8 +71,12 @@ def matmul(a, b):
     cdef double *a_data = doubles(left, m * k)
     cdef double *b_data = doubles(right, k * n)
     cdef double *c_data = doubles(product, m * n)
-    if m and n and k:
+    cdef fgp_int top = 0, count
+    while top < m and n and k:
+        count = min(m - top, max(FEWEST_ROWS, PRODUCTS_AT_A_TIME // (n * k)))
         with nogil:
-            gemm(transpose_a, transpose_b, m, n, k, 1, a_data, m if transpose_a else k,
-                 b_data, k if transpose_b else n, 0, c_data, n)
+            gemm(transpose_a, transpose_b, count, n, k, 1, a_data + top * (1 if transpose_a else k),
+                 m if transpose_a else k, b_data, k if transpose_b else n, 0, c_data + top * n, n)
+        top += count
+        PyErr_CheckSignals()
     return product

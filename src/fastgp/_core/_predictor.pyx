@@ -72,6 +72,23 @@ cdef inline bint copy_floats(z, fgp_int d, double *out) except -1:
     return all_finite(out, d)
 
 
+cdef bint are_distinct_arrays(arrays, int count) noexcept:
+    """Whether this is a tuple of `count` arrays that, if contiguous, share no memory."""
+    cdef cnp.ndarray a, b
+    cdef int i, j
+    if type(arrays) is not tuple or len(<tuple>arrays) != count:
+        return False
+    for i in range(count):
+        if not cnp.PyArray_Check((<tuple>arrays)[i]):
+            return False
+        a = <cnp.ndarray>(<tuple>arrays)[i]
+        for j in range(i):
+            b = <cnp.ndarray>(<tuple>arrays)[j]
+            if a.data < b.data + cnp.PyArray_NBYTES(b) and b.data < a.data + cnp.PyArray_NBYTES(a):
+                return False
+    return True
+
+
 cdef const double *factor_data(Triangular factor, fgp_int n) except? NULL:
     if factor is None:
         return NULL
@@ -216,8 +233,10 @@ cdef class Predictor:
         def part(fgp_int start, fgp_int stop):
             self.run(z, start, stop, out, seconds)
 
+        # The variance's gradient is slow and goes point by point, so its pieces can be short.
+        multiple = 1 if out[VARIANCE_JACOBIAN] else fgp_bundle(self.most_centers)
         # A Python mean function need not be thread-safe.
-        spread(part, m, seconds, fgp_bundle(self.most_centers), threads=self.model.callback == NULL)
+        spread(part, m, seconds, multiple, threads=self.model.callback == NULL)
         return 0
 
     cdef object read(self, z):
@@ -282,8 +301,11 @@ cdef class Predictor:
         cdef int quantity, n_results = 0
         for quantity in range(N_QUANTITIES):
             n_results += wanted >> quantity & 1
-        if out is not None and n_results > 1 and not (type(out) is tuple and len(out) == n_results):
-            raise ValueError(f"out must be a tuple of {n_results} arrays, one for each result.")
+        if out is not None and n_results > 1 and not are_distinct_arrays(out, n_results):
+            raise ValueError(
+                f"out must be a tuple of {n_results} arrays that do not overlap, one for each "
+                "result."
+            )
 
         cdef list results = []
         cdef double seconds = 0
