@@ -2,6 +2,7 @@ import math
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -144,3 +145,16 @@ def test_only_functions_of_one_space_combine():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_reordered_columns_are_refused_by_name():
+    frame, kernel = pd.DataFrame(X, columns=["a", "b", "c"]), KERNELS["se"]
+    swapped = frame[["b", "a", "c"]]
+    mean, built = rkhs.posterior_mean(fixed_gp(kernel, frame, y)), rkhs.Function(kernel, frame, y)
+    for f in mean, built, 2 * mean - built, pickle.loads(pickle.dumps(mean)):
+        assert np.array_equal(f(frame), f(X))
+        for call in f, f.difference_bound, lambda Z, f=f: f.inner(rkhs.Function(kernel, Z, y)):
+            with pytest.raises(ValueError, match=r"\['b', 'a', 'c'\]"):
+                call(swapped)
+    with pytest.raises(ValueError, match=r"Z has the columns \['b', 'a', 'c'\]"):
+        rkhs.distance(kernel, frame, swapped)

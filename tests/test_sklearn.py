@@ -72,6 +72,9 @@ def test_the_score_is_scikit_learns_for_weights_and_many_outputs(model):
     model.set_params(optimize=None).fit(X, Y)
     expected = r2_score(Y, model.predict(X), sample_weight=weights)
     assert model.score(X, Y, weights) == pytest.approx(expected)
+    for unfit in weights[1:], 0 * weights:
+        with pytest.raises(ValueError, match="sample_weight has shape"):
+            model.score(X, Y, unfit)
 
 
 def test_column_names_are_kept(model):

@@ -17,7 +17,7 @@ from fastgp._core._blas import matmul
 from fastgp._frozen import Frozen
 from fastgp._parallel import spread
 from fastgp._typing import Array
-from fastgp._validation import as_floats, as_number, as_points
+from fastgp._validation import Names, as_floats, as_number, as_points, check_names, column_names
 from fastgp.kernels import Kernel
 from fastgp.kernels._base import as_kernel
 from fastgp.kernels._program import Factor, bind, flatten
@@ -55,6 +55,7 @@ class Function(Frozen):
     kernel: Kernel
     centers: Array
     weights: Array
+    _names: Names  # of the columns, if the centres came from a data frame
 
     __array_ufunc__ = None  # so that a NumPy scalar leaves ``scalar * f`` to the function
 
@@ -66,11 +67,22 @@ class Function(Frozen):
                 "Pass one weight for each."
             )
         flatten(as_kernel(kernel), points.shape[1])  # refuses a kernel of another width
-        vars(self).update(kernel=kernel, centers=points, weights=values)
+        vars(self).update(
+            kernel=kernel, centers=points, weights=values, _names=column_names(centers)
+        )
         self.__post_init__()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Function, (self.kernel, self.centers, self.weights), {"_names": self._names}
+
+    def _named(self, names: Names) -> Function:
+        """Give a function that was just made the names of its columns."""
+        vars(self).update(_names=names)
+        return self
 
     def __call__(self, Z: ArrayLike) -> Any:
         """The values at points (m, d), or a float at one point (d,)."""
+        check_names(Z, "Z", self._names)
         d = self.centers.shape[1]
         if np.ndim(Z) == 0 or (d > 1 and np.shape(Z) == (d,)):
             return float(self(as_floats(Z, "Z").reshape(1, -1))[0])
@@ -97,7 +109,8 @@ class Function(Frozen):
 
     def difference_bound(self, X: ArrayLike, Z: ArrayLike | None = None) -> Array:
         """The matrix of ``norm * distance``, which bounds ``|f(X[i]) - f(Z[j])|``."""
-        points = as_points(X, "X", self.centers.shape[1], owner="this function")
+        points = as_points(X, "X", self.centers.shape[1], self._names, "this function")
+        check_names(Z, "Z", self._names)
         return self.norm() * distance(self.kernel, points, Z)
 
     def __add__(self, other: Function) -> Function:
@@ -105,14 +118,16 @@ class Function(Frozen):
             return NotImplemented
         self._check_alike(other)
         if np.array_equal(self.centers, other.centers):  # Then a small difference keeps its digits.
-            return Function(self.kernel, self.centers, self.weights + other.weights)
-        centers = np.concatenate([self.centers, other.centers])
-        return Function(self.kernel, centers, np.concatenate([self.weights, other.weights]))
+            centers, weights = self.centers, self.weights + other.weights
+        else:
+            centers = np.concatenate([self.centers, other.centers])
+            weights = np.concatenate([self.weights, other.weights])
+        return Function(self.kernel, centers, weights)._named(self._names or other._names)
 
     def __mul__(self, scale: float) -> Function:
         if not isinstance(scale, numbers.Real):
             return NotImplemented
-        return Function(self.kernel, self.centers, float(scale) * self.weights)
+        return Function(self.kernel, self.centers, float(scale) * self.weights)._named(self._names)
 
     __rmul__ = __mul__
 
@@ -132,6 +147,11 @@ class Function(Frozen):
     def _check_alike(self, other: Any) -> None:
         if not isinstance(other, Function):
             raise TypeError(f"other is {other!r}, but must be an rkhs.Function.")
+        if self._names and other._names and self._names != other._names:
+            raise ValueError(
+                f"These functions read the columns {list(self._names)} and {list(other._names)}. "
+                "Give both the same columns in the same order."
+            )
         d, other_d = self.centers.shape[1], other.centers.shape[1]
         if d != other_d or _formula(self.kernel, d) != _formula(other.kernel, d):
             raise ValueError(
@@ -162,9 +182,10 @@ def posterior_mean(gp: Regressor) -> Any:
     """
     posterior = as_regressor(gp)._fitted.posterior
     expansions = map(posterior.expansion_of, range(posterior.n_outputs))
-    return gp._listed(
-        [Function(e.kernel, e.centers, posterior.weights_of(o)) for o, e in enumerate(expansions)]
+    means = (
+        Function(e.kernel, e.centers, posterior.weights_of(o)) for o, e in enumerate(expansions)
     )
+    return gp._listed([mean._named(posterior.feature_names) for mean in means])
 
 
 def features(kernel: Kernel, X: ArrayLike) -> Array:

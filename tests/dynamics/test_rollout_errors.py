@@ -164,3 +164,10 @@ def test_the_compiled_classes_refuse_arrays_that_do_not_fit():
     ]:
         with pytest.raises((ValueError, TypeError)):
             call()
+
+
+def test_records_of_different_lengths_are_no_batch():
+    X = inputs(9, 2)
+    model = model_of(fixed_gp(k.Linear(), X, X[:, 0]))
+    with pytest.raises(ValueError, match=r"u lists arrays of the shapes \[\(3,\), \(5,\)\]"):
+        model.simulate([np.zeros(5), np.zeros(3)], x0=0.0)

@@ -108,6 +108,8 @@ def test_no_rows_give_empty_results():
         (lambda: k.Matern(dims=[-1]), "dims is -1"),
         (lambda: k.Matern(fixed=("scale",)), "no hyperparameter 'scale'"),
         (lambda: k.Matern(limits={"variance": (2, 1)}), "low < high"),
+        (lambda: k.Matern(limits=(1, 2)), r"limits is \(1, 2\), but must map names"),
+        (lambda: k.Matern(fixed=True), "fixed is True, but must list names"),
         (lambda: k.Polynomial(degree=1.5), "degree is 1.5"),
         (lambda: -2 * k.Constant(), "scale is -2"),
         (lambda: math.prod([k.Matern() + k.Linear()] * 11), "2048 terms"),

@@ -181,6 +181,7 @@ def test_reordered_columns_are_refused_by_name():
         ([[0], [1j]], [0, 1], "X is complex"),
         ([["a"], ["b"]], [0, 1], "X holds text"),
         ([[0], [1, 2]], [0, 1], "X is not a rectangular"),
+        ([[0], [1e200]], [0, 1], r"X reaches 1.0e\+200"),
         ([[0], [1]], [0, 1, 2], "X has 2 rows"),
         ([[0], [1]], [0, 1e200], "Rescale y"),
     ],

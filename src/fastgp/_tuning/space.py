@@ -41,6 +41,8 @@ class Space:
         self.n, d = X.shape
         self._d = d
         self.power = _power(residual, level)
+        if (largest := max(X.max(), -X.min())) > 1e150:
+            raise ValueError(f"X reaches {largest:.1e}, where sums of squares overflow. Rescale X.")
         self.program, given = flatten(kernel, d)
         self.labels = [*self.program.labels(), "noise_variance"]
 

@@ -41,6 +41,11 @@ def as_signal(value: Any, name: str, width: int, names: Names) -> tuple[Array, b
     listed = isinstance(value, list | tuple) and len(value) and hasattr(value[0], "shape")
     for table in value if listed and names else [value]:
         check_names(table, name, names)
+    if listed and len(shapes := {np.shape(table) for table in value}) > 1:
+        raise ValueError(
+            f"{name} lists arrays of the shapes {sorted(shapes)}, but the runs of a batch must be "
+            "alike. Simulate records of different lengths one by one."
+        )
     array = as_floats(value, name)
     if width == 1 and (array.ndim < 2 or (listed and array.ndim == 2 and array.shape[1] > 1)):
         array = np.atleast_1d(array)[..., None]

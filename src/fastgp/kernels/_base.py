@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 from fastgp._typing import Array
-from fastgp._validation import as_number, as_points
+from fastgp._validation import as_number, as_points, column_names
 from fastgp.kernels._program import Term, bind
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ class Kernel:
         rows = as_points(X, "X")
         if Z is None:
             return bind(self, rows).gram()
-        return bind(self, as_points(Z, "Z", rows.shape[1], owner="k(X, Z)")).cross(rows)
+        return bind(self, as_points(Z, "Z", rows.shape[1], column_names(X), "k(X, Z)")).cross(rows)
 
     def diag(self, X: ArrayLike) -> Array:
         """``k(X[i], X[i])`` for every row, without the matrix."""

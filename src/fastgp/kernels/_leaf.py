@@ -36,7 +36,13 @@ class Leaf(Kernel):
         """Subclasses set their hyperparameters first."""
         if not isinstance(ard, bool | np.bool_):
             raise ValueError(f"ard is {ard!r}, but must be True or False.")
-        fixed = (fixed,) if isinstance(fixed, str) else tuple(fixed or ())
+        if not (fixed is None or np.iterable(fixed)):
+            raise ValueError(f"fixed is {fixed!r}, but must list names, as in ('variance',).")
+        if not (limits is None or isinstance(limits, Mapping)):
+            raise ValueError(
+                f"limits is {limits!r}, but must map names to ranges, as in {{'variance': (1, 9)}}."
+            )
+        fixed = (fixed,) if isinstance(fixed, str) else () if fixed is None else tuple(fixed)
         limits = dict(limits or {})
         for name in (*fixed, *limits):
             if name not in self._hyperparameters:

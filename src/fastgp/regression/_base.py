@@ -204,6 +204,11 @@ class Regressor(Estimator):
                 f"y has shape {measured.shape}, but needs {predicted.shape}, not empty."
             )
         weights = None if sample_weight is None else as_floats(sample_weight, "sample_weight")
+        if weights is not None and (weights.shape != predicted.shape[:1] or weights.sum() <= 0):
+            raise ValueError(
+                f"sample_weight has shape {weights.shape} and the sum {weights.sum()}. Pass one "
+                f"weight for each of the {len(predicted)} rows, with a positive sum."
+            )
         predicted, measured = (a.reshape(len(a), -1) for a in (predicted, measured))
         error, total = (
             np.average((measured - guess) ** 2, axis=0, weights=weights)
