@@ -16,6 +16,8 @@ SOURCES := meson.build $(shell find src -name __pycache__ -prune -o -print)
 
 # These would tie OpenBLAS to one kernel, whatever the CPU.
 unexport OPENBLAS_CORETYPE OPENBLAS_L2_SIZE
+# pip compiles no bytecode here, so Python must be free to cache what it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: help install demo test bench accuracy lint selftest sanitize portability clean
 .NOTPARALLEL:

@@ -227,6 +227,7 @@ def _check(case: w.Case, results: Iterable[Result]) -> None:
 
 def _python(code: str, setup: Setup) -> subprocess.CompletedProcess[str]:
     command, environment = [sys.executable, "-c", code], os.environ | setup.environment()
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # or an import would time the compiler
     return subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
 
 
