@@ -13,13 +13,11 @@ from __future__ import annotations
 
 import argparse
 import math
-import multiprocessing
+import subprocess
 import sys
 import time
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +25,7 @@ import numpy as np
 import fastgp
 from bench import datasets
 from bench.datasets import PLANTS, Plant
-from bench.report import Report, duration, megabytes, outcome
+from bench.report import Report, duration, outcome
 from fastgp import GPNOE, GPSSM, kernels
 from fastgp._typing import Array
 
@@ -165,19 +163,6 @@ def against_scikit_learn(name: str) -> list[str]:
     return [name, *(f"{e:.4g}" for e in errors), outcome(errors[0] <= 1.03 * errors[1]), *seconds]
 
 
-def sparse() -> list[str]:
-    """Meant for a process of its own, whose peak memory it reports on Linux."""
-    X, y, Z, truth = datasets.regression("kin40k")
-    started = clock()
-    model = fastgp.SparseGPRegressor(512).fit(X, y)
-    seconds, error = clock() - started, math.sqrt(np.mean((model.predict(Z) - truth) ** 2))
-    status, peak = Path("/proc/self/status"), math.nan
-    if status.exists():
-        peak = 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    met = error <= 0.27 and seconds < 180 and not peak > 1e9
-    return ["kin40k", f"{error:.3g}", duration(seconds), megabytes(peak), outcome(met)]
-
-
 def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -202,10 +187,9 @@ def main() -> int:
         (against_scikit_learn(name) for name in sets if name in REGRESSIONS[:2]),
     )
     if "kin40k" in sets:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            row = pool.submit(sparse).result()
-        about = "`SparseGPRegressor(512)`. The targets are 0.27, three minutes and 1 GB."
-        report.table("Large data", about, ["Set", "RMSE", "Fit", "Peak memory", "Result"], [row])
+        print("\n## Large data\n\nThe targets are 0.27, three minutes and 1 GB.\n", flush=True)
+        alone = subprocess.run([sys.executable, "-m", "bench.large_data"], check=False)
+        report.faulty |= alone.returncode != 0
     report.table(
         "One-step training",
         "Free-run test RMSE.",

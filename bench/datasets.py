@@ -85,8 +85,5 @@ PLANTS: dict[str, Callable[[], Plant]] = {
 def regression(name: str) -> tuple[Array, Array, Array, Array]:
     """X and y to train on, and to test on."""
     data = table(name)
-    if name == "kin40k":
-        is_test, data = data[:, 0] == 0, data[:, 1:]
-    else:
-        is_test = np.arange(len(data)) % 10 == 0
+    is_test = np.arange(len(data)) % 10 == 0
     return data[~is_test, :-1], data[~is_test, -1], data[is_test, :-1], data[is_test, -1]

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fastgp._typing import Array
 from fastgp.dynamics._identify.iterate import Iterate, free_run, lead_in
 from fastgp.dynamics._identify.records import Span, count_steps, cut, overlapping
-from fastgp.dynamics._identify.shooting import Plant, Run
+from fastgp.dynamics._identify.shooting import Plant
 
 LONGEST = 2048
 _SHORTER = (128, 32, 8, 1)
@@ -47,21 +48,24 @@ class Scorer:
         return spans[:: 1 + len(spans) // _MOST_SHORT_RUNS], lead
 
     def __call__(self, iterate: Iterate, horizon: int) -> float:
-        spans, lead = self.spans(horizon)
-        return self.score(free_run(self.plant, iterate, spans, lead), lead)
+        """The root mean square of `by_output`."""
+        return float(np.sqrt(np.square(self.by_output(iterate, horizon)).mean()))
 
-    def score(self, run: Run, lead: int) -> float:
+    def by_output(self, iterate: Iterate, horizon: int) -> Array:
         """The squared mean of the roots of the blocks' RMSEs.
 
         One block in a range that training never saw then cannot outvote all the others.
         """
+        spans, lead = self.spans(horizon)
+        run = free_run(self.plant, iterate, spans, lead)
         labels = np.where(run.segments.used[..., 0], self._label[run.segments.rows], 0)
         if labels[:, lead:].any():
             labels[:, :lead] = 0
-        squares = np.square(run.errors / self.plant.records.spread).mean(axis=2)
+        squares = np.square(run.errors / self.plant.records.spread).reshape(labels.size, -1)
         counts = np.bincount(labels.ravel())[1:]
-        errors = np.sqrt(np.bincount(labels.ravel(), squares.ravel())[1:] / np.maximum(counts, 1))
-        return float(np.average(np.sqrt(errors), weights=counts) ** 2)
+        sums = np.array([np.bincount(labels.ravel(), column)[1:] for column in squares.T])
+        roots = (sums / np.maximum(counts, 1)) ** 0.25
+        return np.asarray(np.average(roots, axis=1, weights=counts) ** 2)
 
 
 class Judge:

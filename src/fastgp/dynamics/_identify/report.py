@@ -7,8 +7,8 @@ from dataclasses import dataclass
 class Training:
     """How a model did on the validation rows.
 
-    Errors are free-run RMSEs, as shares of each output's standard deviation, and then the root
-    mean square over the outputs.
+    Errors are free-run RMSEs, as shares of each output's standard deviation. They are averaged over
+    the validation blocks by their square roots, and over the outputs by their squares.
 
     Attributes
     ----------

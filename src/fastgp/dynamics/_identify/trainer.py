@@ -24,6 +24,7 @@ from fastgp.dynamics._identify.shooting import Belief, Plant
 
 _STEPS = 12  # of Levenberg-Marquardt in a round
 _EVALUATIONS = 8  # of the evidence in a round; twice as many in the first
+_FEW_ROWS = 3000
 _MANY_ROWS = 10_000  # Beyond this, half as many evaluations refine what fewer rows found.
 _MOST_WEIGHTS = 900
 _LOST = 10.0  # spreads of error, beyond which a run says nothing of the prior
@@ -157,5 +158,8 @@ class Trainer:
         plant = self.plant
         rows = min(most_rows, count_steps(plant.spans))
         share = math.sqrt(plant.records.y.shape[1] / plant.q)
-        curved = min((28 + rows / 60) * share, _MOST_WEIGHTS / plant.q - plant.d)
+        curved = (28 + rows / 60) * share
+        if count_steps(plant.spans) <= _FEW_ROWS:  # A short record can afford sharper features.
+            curved += min(rows / 12, 64) / max(plant.q, 2)
+        curved = min(curved, _MOST_WEIGHTS / plant.q - plant.d)
         return self.settings.n_inducing or plant.d + 1 + max(16, int(curved))

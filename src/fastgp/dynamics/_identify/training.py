@@ -55,7 +55,11 @@ def train(
             final = judge.best
         errors = start_error, judge.least_error, judge.scorer(final, judge.horizon)
         report = Training(*errors, judge.horizon, len(trainer.steps_taken))
-        return _system(trainer, final, observation), report
+
+        # On a short record, the errors that training leaves understate those to come.
+        noise = judge.scorer.by_output(judge.best, judge.horizon) * records.spread
+        noise *= count_steps(trainer.plant.spans) <= _ROWS[0]
+        return _system(trainer, final, observation, noise), report
 
 
 def explore(
@@ -205,7 +209,7 @@ def _finish(trainer: Trainer, validated: Judge) -> Iterate:
     return judge.best
 
 
-def _system(trainer: Trainer, iterate: Iterate, observation: Any) -> System:
+def _system(trainer: Trainer, iterate: Iterate, observation: Any, least_noise: Array) -> System:
     """The model, with Laplace's approximation of the posterior of its weights."""
     plant, settings = trainer.plant, trainer.settings
     iterate = trainer.launch(iterate, iterate.ran.length)
@@ -222,7 +226,9 @@ def _system(trainer: Trainer, iterate: Iterate, observation: Any) -> System:
         *plant.lags,
         plant.records.u.shape[1],
         plant.records.flat,
-        iterate.ran.noise**2 if settings.noise is None else settings.noise,
+        np.maximum(iterate.ran.noise, least_noise) ** 2
+        if settings.noise is None
+        else settings.noise,
         np.zeros(plant.q),
         observation,
         middle,
