@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from fastgp._errors import not_fitted
 from fastgp.dynamics._identify.records import Lags, Records, read_records, rows_of
 from fastgp.dynamics._identify.report import Training
 from fastgp.dynamics._identify.settings import read_settings
@@ -20,6 +21,13 @@ class Learner(DynamicalModel):
 
     training: str
     training_: Training | None
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in ("training_", "kernel_", "noise_variance_") and self._system is None:
+                raise not_fitted(self)
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     @property
     def kernel_(self) -> Any:
@@ -49,6 +57,8 @@ class Learner(DynamicalModel):
         records = read_records(u, y)
         lags, observation, n_values = self._form(records)
         settings = read_settings(self, n_values, records.y.shape[1])
+        if callable(settings.mean) and n_values > 1:
+            _check_width(settings.mean, records, lags, n_values)
         report = None
         if self.training == "one-step":
             gp = regress(
@@ -81,6 +91,19 @@ class Learner(DynamicalModel):
         n_inputs = rest // lags.n_in if rest else 0
         self._system, self.training_ = system_of(gp, lags, n_inputs, posterior.flat), None
         return self
+
+
+def _check_width(mean: Any, records: Records, lags: Lags, n_values: int) -> None:
+    """A regressor would share one column among all outputs. In dynamics that is a slip."""
+    level = np.tile(np.resize(records.y.mean(axis=0), n_values), lags.n_out)
+    point = np.concatenate([level, np.tile(records.u.mean(axis=0), lags.n_in)])
+    with np.errstate(all="ignore"):
+        shape = np.shape(mean(point[None]))
+    if shape != (1, n_values):
+        raise ValueError(
+            f"The mean function returned shape {shape} for 1 point. It must take points of shape "
+            f"(m, {len(point)}) and return (m, {n_values})."
+        )
 
 
 def system_of(gp: Regressor, lags: Lags, n_inputs: int, flat: bool) -> System:

@@ -65,11 +65,14 @@ def select_order(
     records = read_records(u, y)
     if orders is None:
         tried = _default_orders(model, records)
+    elif not isinstance(orders, Iterable):
+        raise TypeError(f"orders is {orders!r}, but must list the orders to try, such as [2, 4].")
     elif not (tried := sorted({as_count(order, "An order") for order in orders})):
         raise ValueError("orders is empty. Pass at least one, or None for the default.")
 
     scores: dict[int, Callable[[int], float]] = {}
-    horizon, best, errors = 0, tried[0], {}
+    errors: dict[int, float] = {}
+    horizon, best = 0, tried[0]
     with Progress(model.progress, "Selecting the order") as bar:
         for index, order in enumerate(tried):
             if orders is None and index - tried.index(best) > _PATIENCE:
@@ -88,9 +91,10 @@ def _default_orders(model: GPNOE | GPSSM, records: Records) -> list[int]:
 
 
 def _with_order(model: Model, order: int) -> Model:
-    change = {"n_out": order, "n_in": order} if isinstance(model, GPNOE) else {"n_states": order}
-    params = model.get_params(deep=False) | change
-    return type(model)(**params | {"random_state": copy.deepcopy(model.random_state)})
+    params: dict[str, Any] = model.get_params(deep=False)
+    params |= {"n_out": order, "n_in": order} if isinstance(model, GPNOE) else {"n_states": order}
+    params["random_state"] = copy.deepcopy(model.random_state)
+    return type(model)(**params)
 
 
 def _validate(

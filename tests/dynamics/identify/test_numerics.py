@@ -167,3 +167,22 @@ def test_the_initial_state_of_a_linear_plant_is_the_gaussian_posterior(k):
         found = estimate_state(dataclasses.replace(system, observation=given_as), u[:, None], y)
         assert_close(found[0], expected, 1e-6)
         assert_close(found[1], spread, 1e-6)
+
+
+def test_a_noise_of_zero_gives_the_exact_initial_state():
+    posterior, u = small_draft().posterior(), spring(8)[0]
+    states = iterate(posterior.predictor.mean, [0.5, -0.3], u)
+    zeros, C = np.zeros(2), np.eye(1, 2)
+    system = System(posterior, 1, 1, 1, 1, False, zeros[:1], zeros, C, zeros, np.eye(2))
+    assert_close(estimate_state(system, u[:, None], states[:, :1])[0], states[0], 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("sensor", "level"),
+    [(lambda x: np.log(x[:, 0] - 300), 303), (lambda x: np.tanh((x[:, 0] - 1e5) / 1e3), 1e5)],
+)
+def test_a_sensor_in_real_units_is_inverted(sensor, level):
+    states = level + np.linspace(-1, 1, 9)[:, None] * [1, 0]
+    found, _, rank = Observation(sensor, 1, np.ones(2)).invert(sensor(states)[:, None])
+    assert rank == 1
+    np.testing.assert_allclose(found[:, 0], states[:, 0], atol=0.03)

@@ -77,6 +77,7 @@ def test_a_long_record_uses_all_its_rows_through_inducing_points():
         (GPSSM(2, np.zeros(2)), "says nothing of a state"),
         (GPSSM(observation=np.sin), "needs n_states"),
         (GPSSM(2, np.sin), "observation returned shape"),
+        (GPSSM(2, mean=lambda z: z[:, 0]), r"return \(m, 2\)"),
         (GPSSM(100), "too few to find 100 states"),
     ],
 )
@@ -93,6 +94,12 @@ def test_a_regressor_that_does_not_fit_the_lags_is_refused():
         GPSSM.from_regressor(fastgp.GPRegressor())
     with pytest.raises(TypeError, match="fitted GPRegressor"):
         GPSSM.from_regressor(np.sin)
+
+
+@pytest.mark.parametrize("name", ["training_", "kernel_", "noise_variance_"])
+def test_fitted_attributes_say_that_there_is_no_fit(name):
+    with pytest.raises(fastgp.NotFittedError):
+        getattr(GPNOE(), name)
 
 
 def test_a_failed_fit_leaves_the_model_as_it_was_and_the_model_owns_its_data():

@@ -31,11 +31,12 @@ def estimate_state(system: System, u: Array, y: Array) -> tuple[Array, Array]:
     assert system.observation is not None
     spread, root = np.sqrt(covariance.diagonal()), solid_cholesky(covariance).dense()
     observation = Observation(system.observation, y.shape[1], spread)
-    noise = np.sqrt(system.noise_variance)
+    reach = abs(observation.slopes(mean)) @ spread + np.ptp(y, axis=0)
+    noise = np.maximum(np.sqrt(system.noise_variance), 1e-6 * np.where(reach > 0, reach, 1))
 
     # The last row is doubled so that even one row makes a step; that step gets no weight.
     records = Records(np.vstack([u, u[-1:]]), np.vstack([y, y[-1:]]), (len(y) + 1,), False)
-    vars(records)["spread"] = noise + abs(observation.slopes(mean)) @ spread + np.ptp(y, axis=0)
+    vars(records)["spread"] = noise + reach
     plant = Plant(records, Lags(), observation, True, mean, spread)
     states = mean + 1.5 * np.vstack([0 * mean, root.T, -root.T])
     belief = Belief(np.tile(mean, (len(states), 1)), root)

@@ -13,6 +13,7 @@ from fastgp._typing import Array
 from fastgp._validation import as_floats
 
 _STEP = 6e-6  # of the central differences, as a share of a state's spread
+_LEVELS = [0.0, *(sign * 10.0**k for k in sorted(range(-6, 10), key=abs) for sign in (1, -1))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +57,15 @@ class Observation:
         """
         weight, q = 1 / spread_of(y), len(self.spread)
         level = y.mean(axis=0, keepdims=True)
-        guesses = np.outer([0.0, 1.0, -1.0, 0.1, 10.0] if callable(self.given) else [0], np.ones(q))
+        guesses = np.outer(_LEVELS if callable(self.given) else [0], np.ones(q))
         found, misses = self._solve(guesses, level, weight, np.eye(q))
         visible = np.array([np.linalg.matrix_rank(self.slopes(x) * weight[:, None]) for x in found])
-        best = np.lexsort((misses.round(6), -visible))[0]
+        best = np.lexsort((np.maximum(misses, 1e-3), -visible * np.isfinite(misses)))[0]
         if not visible[best] or not np.isfinite(misses[best]):
-            raise ValueError("observation is constant or not finite, so y says nothing of a state.")
+            raise ValueError(
+                "observation is constant or not finite where all states equal 0 or a power of ten, "
+                "so y says nothing of a state. Shift or scale its states."
+            )
         axes = _axes(self.slopes(found[best]) * weight[:, None], visible[best])
         states, _ = self._solve(np.tile(found[best], (len(y), 1)), y, weight, axes[: visible[best]])
         return states, axes, int(visible[best])

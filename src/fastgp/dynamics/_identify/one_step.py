@@ -13,22 +13,28 @@ from fastgp.regression import GPRegressor, SparseGPRegressor
 from fastgp.regression._base import Regressor
 
 _MOST_EXACT = 1500
+_TUNING_ROWS = 1000
 _INDUCING = 512
 _MOST_SCREENED = 800
 
 
 def regress(records: Records, lags: Lags, rows: Indices, settings: Settings) -> Regressor:
-    """A GP for the steps from `rows`: exact if they are few, and else through inducing points."""
+    """A GP for the steps from `rows`: exact if they are few, and else through inducing points.
+
+    Many rows say little more of the hyperparameters than a sample does, so those come from one.
+    """
     X, Y = regressors(records.y, records.u, rows, lags), records.y[rows + 1]
-    shared = settings.kernels_for(X), settings.noise, settings.mean, settings.optimize
-    if len(rows) <= (settings.n_inducing or _MOST_EXACT):
-        return GPRegressor(*shared, progress=settings.progress).fit(X, Y)
+    kernels, noise, mean = settings.kernels_for(X), settings.noise, settings.mean
+    exact = GPRegressor(kernels, noise, mean, settings.optimize, progress=settings.progress)
+    if len(rows) <= min(settings.n_inducing or _MOST_EXACT, 4 * _MOST_EXACT):
+        return exact.fit(X, Y)
+    if settings.optimize:
+        sample = np.sort(settings.rng.permutation(len(rows))[:_TUNING_ROWS])
+        exact.fit(X[sample], Y[sample])
+        kernels, noise = exact.kernel_, exact.noise_variance_
+    count = settings.n_inducing or _INDUCING
     return SparseGPRegressor(
-        settings.n_inducing or _INDUCING,
-        *shared,
-        random_state=settings.rng,
-        max_moves=0,
-        progress=settings.progress,
+        count, kernels, noise, mean, None, random_state=settings.rng, progress=settings.progress
     ).fit(X, Y)
 
 
