@@ -139,26 +139,12 @@ static void backward_bundle(const double *factor, bundle b)
     restore_subnormals(mode);
 }
 
-/* Solves panel p of one vector x, the earlier ones being solved. The lanes run down the panel. */
-INLINE void forward_panel(const double *factor, fgp_int p, double *x)
+/* Solves panel p of one vector x with its diagonal block, given what the earlier panels leave of
+ * it. Dividing the columns, not the unknowns, keeps the divisions out of the chain of steps. */
+INLINE void finish_panel(const double *factor, fgp_int p, vec rest[PANEL_VECTORS], double *x)
 {
-    enum { COLUMNS = LANES >= 4 ? 4 : LANES }; /* summed apart, to hide the latency */
     static const double row_numbers[FGP_PANEL] = {0, 1, 2, 3, 4, 5, 6, 7};
-    const double *column = factor + fgp_panel_at(p);
-    const double *reciprocals = factor + block_at(p, p) + BLOCK_SIZE;
-    double *rows = x + p * FGP_PANEL;
-    vec sum[COLUMNS][PANEL_VECTORS], *rest = sum[0];
-#define EACH_SUM(u, c) UNROLL for (int u = 0; u < COLUMNS; u++) EACH_DOWN(c)
-    EACH_SUM(u, c) sum[u][c] = u ? v_set(0) : v_load(rows + c * LANES);
-    for (; x < rows; x += COLUMNS, column += COLUMNS * FGP_PANEL) {
-        EACH_SUM(u, c) {
-            sum[u][c] = v_fnma(v_load(column + u * FGP_PANEL + c * LANES), v_set(x[u]), sum[u][c]);
-        }
-    }
-    UNROLL for (int half = COLUMNS / 2; half; half /= 2) {
-        EACH_SUM(u, c) if (u < half) sum[u][c] = v_add(sum[u][c], sum[u ^ half][c]);
-    }
-    /* Dividing the columns, not the unknowns, keeps the divisions out of the chain of steps. */
+    const double *column = factor + block_at(p, p), *reciprocals = column + BLOCK_SIZE;
     UNROLL for (int k = 0; k < FGP_PANEL - 1; k++, column += FGP_PANEL) {
         vec known = v_lane(rest[k / LANES], k % LANES);
         EACH_DOWN(c) if (c >= (k + 1) / LANES) {
@@ -167,7 +153,28 @@ INLINE void forward_panel(const double *factor, fgp_int p, double *x)
             rest[c] = v_fnma(l, known, rest[c]);
         }
     }
-    EACH_DOWN(c) v_store(rows + c * LANES, v_mul(rest[c], v_load(reciprocals + c * LANES)));
+    x += p * FGP_PANEL;
+    EACH_DOWN(c) v_store(x + c * LANES, v_mul(rest[c], v_load(reciprocals + c * LANES)));
+}
+
+/* Solves panel p of one vector x, the earlier ones being solved. The lanes run down the panel. */
+INLINE void forward_panel(const double *factor, fgp_int p, double *x)
+{
+    enum { COLUMNS = LANES >= 4 ? 4 : LANES }; /* summed apart, to hide the latency */
+    const double *column = factor + fgp_panel_at(p), *rows = x + p * FGP_PANEL;
+    vec sum[COLUMNS][PANEL_VECTORS];
+#define EACH_SUM(u, c) UNROLL for (int u = 0; u < COLUMNS; u++) EACH_DOWN(c)
+    EACH_SUM(u, c) sum[u][c] = u ? v_set(0) : v_load(rows + c * LANES);
+    for (const double *known = x; known < rows; known += COLUMNS, column += COLUMNS * FGP_PANEL) {
+        EACH_SUM(u, c) {
+            vec l = v_load(column + u * FGP_PANEL + c * LANES);
+            sum[u][c] = v_fnma(l, v_set(known[u]), sum[u][c]);
+        }
+    }
+    UNROLL for (int half = COLUMNS / 2; half; half /= 2) {
+        EACH_SUM(u, c) if (u < half) sum[u][c] = v_add(sum[u][c], sum[u ^ half][c]);
+    }
+    finish_panel(factor, p, sum[0], x);
 }
 
 /* x = L^-1 x for one vector, padded to panels with finite numbers. */

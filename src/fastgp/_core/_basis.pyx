@@ -111,8 +111,8 @@ cdef class Basis:
     def gram(self):
         """k(c_i, c_j), of shape (n, n)."""
         cdef fgp_int n = self.c.n
-        # Out of cache, writing a mirror image takes longer than the cheapest kernels do.
-        if n > 1024 and self.seconds_per_row < 1.6e-9 * n:
+        # Out of cache, writing a mirror image takes longer than most kernels do.
+        if n > 768 and self.seconds_per_row < 3e-9 * n:
             return self.cross(self.centers)
         out = np.empty((n, n))
         cdef double *k = doubles(out, n * n)
