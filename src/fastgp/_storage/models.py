@@ -63,7 +63,7 @@ def read_model(reader: Reader) -> Any:
     model = None if kind is Predictor else _construct(kind, header["arguments"])
     if isinstance(model, GPNOE | GPSSM):
         model._system = read_system(fitted["dynamics"], posterior, kind is GPSSM)
-        model.training_ = fitted["training"].optional(read_training)
+        model._report = fitted["training"].optional(read_training)
     elif model is not None:
         read_fit = read_exact_fit if kind is GPRegressor else read_sparse_fit
         model._fit = read_fit(fitted["regression"], posterior)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -20,14 +20,14 @@ class Learner(DynamicalModel):
     """A dynamical model that sets its own ``_system``."""
 
     training: str
-    training_: Training | None
+    _report: Training | None = None
 
-    if not TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> Any:
-            if name in ("training_", "kernel_", "noise_variance_") and self._system is None:
-                raise not_fitted(self)
-            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+    @property
+    def training_(self) -> Training | None:
+        """How simulation training went, or None if the model was made in another way."""
+        if self._system is None:
+            raise not_fitted(self)
+        return self._report
 
     @property
     def kernel_(self) -> Any:
@@ -70,7 +70,7 @@ class Learner(DynamicalModel):
 
             system, report = train(records, lags, observation, n_values, settings)
         names = {"input_names": records.input_names, "output_names": records.output_names}
-        self._system, self.training_ = dataclasses.replace(system, **names), report  # type: ignore[arg-type]
+        self._system, self._report = dataclasses.replace(system, **names), report  # type: ignore[arg-type]
         return self
 
     def _form(self, records: Records) -> tuple[Lags, Any, int]:
@@ -89,7 +89,7 @@ class Learner(DynamicalModel):
                 f"{posterior.n_outputs} outputs, and then {lags.n_in} for each input."
             )
         n_inputs = rest // lags.n_in if rest else 0
-        self._system, self.training_ = system_of(gp, lags, n_inputs, posterior.flat), None
+        self._system, self._report = system_of(gp, lags, n_inputs, posterior.flat), None
         return self
 
 

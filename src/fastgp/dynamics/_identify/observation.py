@@ -13,6 +13,9 @@ from fastgp._typing import Array
 from fastgp._validation import as_floats
 
 _STEP = 6e-6  # of the central differences, as a share of a state's spread
+_ITERATIONS = 60
+_GAIN = 1e-4  # the least that a step must take off a squared miss, in spreads of y
+_LEAST_REACH = 1e-6  # of a step, as a share of Gauss-Newton's
 _LEVELS = [0.0, *(sign * 10.0**k for k in sorted(range(-6, 10), key=abs) for sign in (1, -1))]
 
 
@@ -78,17 +81,19 @@ class Observation:
                 return np.nan_to_num((((y - self(x)) * weight) ** 2).sum(axis=1), nan=np.inf)
 
         misses, reach = misses_at(states), np.ones((len(states), 1))
-        for _ in range(12 if callable(self.given) else 1):
+        for _ in range(_ITERATIONS if callable(self.given) else 1):
             slopes = weight[:, None] * self.slopes(states) @ axes.T
             error = np.nan_to_num((y - self(states)) * weight, posinf=0, neginf=0)
             trial = states + reach * (np.linalg.pinv(slopes) @ error[..., None])[..., 0] @ axes
             # A small gain does not pay for a long step into a sensor's saturation.
-            better = (found := misses_at(trial)) < misses - 1e-4 * callable(self.given)
+            better = (found := misses_at(trial)) < misses - _GAIN * callable(self.given)
             states, misses = (
                 np.where(better[:, None], trial, states),
                 np.where(better, found, misses),
             )
             reach = np.where(better[:, None], 1, reach / 4)
+            if np.all((misses < _GAIN) | (reach[:, 0] < _LEAST_REACH)):
+                break
         return states, misses
 
 
