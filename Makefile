@@ -21,6 +21,8 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: help install demo test bench accuracy lint selftest sanitize portability clean
 .NOTPARALLEL:
+# No built-in rules: one would try to link the folder src/csrc/loops from loops.c.
+.SUFFIXES:
 
 help:
 	@sed -n 's/^\([a-z]*\):.*## /make \1: /p' Makefile

@@ -12,7 +12,8 @@ enum {
     FGP_SPAN = 256, /* centres whose kernel values are held in scratch memory at once */
     FGP_PANEL = 8,  /* rows in a panel of a triangular factor */
     FGP_STRIP = 24, /* queries, or right-hand sides, that run side by side in the vector lanes */
-    FGP_WIDEST_BUNDLE = 4 * FGP_STRIP
+    FGP_WIDEST_BUNDLE = 4 * FGP_STRIP,
+    FGP_SIBLINGS = 4 /* the most outputs whose means share a pass over the centres */
 };
 
 static inline fgp_int fgp_min(fgp_int a, fgp_int b) { return a < b ? a : b; }
@@ -108,6 +109,10 @@ typedef struct {
     const double *weights;     /* (n_outputs, n padded to blocks) */
     const double *factor;
     const double *correction;  /* or NULL */
+
+    /* 0, unless `link_siblings` has made this the first of some; see loops/siblings.h. */
+    fgp_int n_siblings;
+    const double *ratios;
 } fgp_expansion;
 
 /* Adds a foreign mean function's values (order 0), Jacobians (1) or Hessians (2) at m points to
@@ -204,6 +209,7 @@ typedef struct {
     void (*delete_row)(const double *factor, fgp_int n, fgp_int row, double *out, double *sides,
                        fgp_int m, fgp_int ld, double *work);
 
+    fgp_int (*link_siblings)(fgp_expansion *expansions, fgp_int count, double *ratios);
     int (*mean)(const fgp_model *model, const double *z, fgp_int m, double *out, double *work);
     int (*jacobian)(const fgp_model *model, const double *z, fgp_int m, double *out, double *work);
     int (*hessian)(const fgp_model *model, const double *z, fgp_int m, double *out, double *work);

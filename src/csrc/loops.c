@@ -17,6 +17,7 @@
 #include "loops/strips.h"
 #include "loops/cholesky.h"
 #include "loops/update.h"
+#include "loops/siblings.h"
 #include "loops/model.h"
 #include "loops/moments.h"
 #include "loops/waves.h"
@@ -52,6 +53,7 @@ const fgp_loops TABLE(FGP_ISA) = {
     .inverse_rows = inverse_rows,
     .cholesky_rows = cholesky_rows,
     .delete_row = delete_row,
+    .link_siblings = link_siblings,
     .mean = model_mean,
     .jacobian = model_jacobian,
     .hessian = model_hessian,

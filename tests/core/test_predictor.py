@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import fastgp
+from fastgp import kernels as k
 from fastgp import reference
 from tests.common import (
     KERNELS,
@@ -38,6 +39,33 @@ def test_mean_and_variance_match_the_reference(isa, kernel):
             assert_close(found.mean_var(Z[:m]), (mean[:m], variance[:m]))
         assert_close(found.mean_var(Z)[1], variance)
         assert_close([found.mean_var(z)[1] for z in Z[:4]], variance[:4])
+
+
+FAMILIES = {
+    "se": lambda size: k.SquaredExponential(size, [size, 1.7, 1 / size]),
+    "matern-3/2": lambda size: k.Matern(1.5, 0.9, size),
+    "matern-5/2": lambda size: k.Matern(2.5, size, [0.9, size], dims=[2, 0]),
+    "matern-9/2": lambda size: k.Matern(4.5, 1.2, size),
+    "rational-quadratic": lambda size: k.RationalQuadratic(size, 0.9, 1 / size),
+    "sum": lambda size: k.Linear(size, 0.2) + k.SquaredExponential(1.0, size),
+    "polynomial": lambda size: k.Polynomial(2, size, 0.8),
+    "periodic": lambda size: k.Periodic(2 * size, 1.1, 1.3),
+    "other columns": lambda size: k.SquaredExponential(1.0, size, dims=[0, 1 + (size > 1)]),
+    "other orders": lambda size: k.Matern(1.5 + (size > 1), 1.0, size),
+    "far apart": lambda size: k.SquaredExponential(1.0, 1e150 if size < 1 else size),
+    "too short to prescale": lambda size: k.SquaredExponential(1.0, size**9),
+}
+
+
+@pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
+def test_outputs_with_a_kernel_each_match_the_reference(isa, family):
+    for n, n_outputs in [(1, 2), (31, 3), (70, 4), (45, 7)]:
+        X, y = problem(n)
+        Y = np.sin(np.outer(y, 1 + np.arange(n_outputs)))
+        kernels = [family(size) for size in np.linspace(0.6, 1.8, n_outputs)]
+        pairs = zip(kernels, Y.T, strict=True)
+        expected = [reference.GP(kernel, X, y, 0.1).mean(Z[:5]) for kernel, y in pairs]
+        assert_close(fixed_gp(kernels, X, Y).predictor().mean(Z[:5]).T, expected, 1e-11)
 
 
 @every_kernel

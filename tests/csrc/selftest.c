@@ -314,6 +314,29 @@ static void check_waves(void)
     expect("waves", &found, &expected, 1, EXACT);
 }
 
+/* Outputs that differ in their first lengthscale and the shape, so that they can be siblings. */
+static void check_siblings(const problem *p, const double *z, fgp_int count)
+{
+    static const fgp_int outputs[FGP_SIBLINGS] = {0, 1, 2, 3};
+    fgp_expansion *expansions = allocate(count, sizeof *expansions);
+    double *found = scratch(count), *expected = zeros(count), values[N_VALUES];
+    for (fgp_int o = 0, unused; o < count; o++) {
+        memcpy(values, test_values, sizeof values);
+        values[SCALES] += 0.3 * (double)o;
+        values[SHAPE] += 0.2 * (double)o;
+        expansions[o] = *p->c.expansions;
+        expansions[o].outputs = outputs + o;
+        expansions[o].basis = test_basis(loops, kernel, p->centers, n, &unused);
+        loops->bind(&expansions[o].basis, values, p->centers);
+        expected[o] = plain_sum(p, values, z);
+    }
+    loops->link_siblings(expansions, count, zeros(D * FGP_SIBLINGS));
+    fgp_model model = {.d = D, .n_outputs = count, .n_expansions = count, .offset = zeros(count)};
+    model.expansions = expansions;
+    loops->mean(&model, z, 1, found, p->work);
+    expect("the mean of siblings", found, expected, count, EXACT);
+}
+
 static void check_model(void)
 {
     static const fgp_int first_output = 0;
@@ -347,6 +370,7 @@ static void check_model(void)
     check_values(&p, z, m);
     check_values(&p, z, 1);
     check_derivatives(&p, z);
+    check_siblings(&p, z, 2 + n % 3);
     if (kernel == 0 && n <= FGP_BLOCK + 1 && n % 8 == 1) check_moments(&p, z, work_size);
 }
 

@@ -28,6 +28,13 @@ static int model_mean(const fgp_model *model, const double *z, fgp_int m, double
 {
     start_means(model, z, m, out);
     EACH_EXPANSION(e, model) {
+        if (e->n_siblings) {
+            for (fgp_int r = 0; r < m; r++) {
+                add_sibling_sums(e, z + r * model->d, out + r * model->n_outputs, work);
+            }
+            e += e->n_siblings - 1;
+            continue;
+        }
         for (const fgp_term *t = e->basis.terms; t < e->basis.terms + e->basis.n_curved; t++) {
             for (fgp_int r = 0; r < m; r++) {
                 add_term_sums(e, t, z + r * model->d, out + r * model->n_outputs, work);

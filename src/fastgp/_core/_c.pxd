@@ -11,6 +11,7 @@ cdef extern from "fgp.h" nogil:
         FGP_SPAN
         FGP_PANEL
         FGP_STRIP
+        FGP_SIBLINGS
 
     ctypedef struct fgp_factor:
         int profile
@@ -57,6 +58,7 @@ cdef extern from "fgp.h" nogil:
         const double *weights
         const double *factor
         const double *correction
+        fgp_int n_siblings
 
     ctypedef int (*fgp_callback)(void *, int, const double *, fgp_int, double *) except -1
 
@@ -119,6 +121,8 @@ cdef extern from "fgp.h" nogil:
                           void *context, double *work) nogil
         void delete_row(const double *factor, fgp_int n, fgp_int row, double *out, double *sides,
                         fgp_int m, fgp_int ld, double *work) nogil
+
+        fgp_int link_siblings(fgp_expansion *expansions, fgp_int count, double *ratios) nogil
 
         # A failed callback has set a Python exception.
         int mean(const fgp_model *model, const double *z, fgp_int m, double *out,

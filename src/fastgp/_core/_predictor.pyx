@@ -10,6 +10,7 @@ from fastgp._core._arrays cimport aligned, allocate, doubles, is_plain, new_doub
 from fastgp._core._basis cimport Basis
 from fastgp._core._c cimport (
     FGP_BLOCK,
+    FGP_SIBLINGS,
     FGP_STRIP,
     fgp_basis,
     fgp_bundle,
@@ -97,6 +98,21 @@ cdef const double *factor_data(Triangular factor, fgp_int n) except? NULL:
     return factor.data
 
 
+cdef int link_siblings(list owner, fgp_expansion *described, tuple expansions) except -1:
+    """Let neighbours on the same centres share the pass over them."""
+    cdef fgp_int first = 0, count
+    cdef double *ratios
+    while first < len(expansions) - 1:
+        centers, count = expansions[first].basis.centers, 1
+        for other in expansions[first + 1:first + FGP_SIBLINGS]:
+            if not np.array_equal(other.basis.centers, centers):
+                break
+            count += 1
+        ratios = new_doubles(owner, FGP_SIBLINGS * described.basis.d)
+        first += loops().link_siblings(described + first, count, ratios)
+    return 0
+
+
 @cython.final
 cdef class Predictor:
     """A frozen, thread-safe, picklable snapshot of a fitted model, for inner loops.
@@ -132,6 +148,7 @@ cdef class Predictor:
         for e in range(len(expansions)):
             self.describe(&described[e], expansions[e], <double *>self.model.offset,
                           <double *>self.model.slope)
+        link_siblings(self.memory, described, expansions)
         self.model.expansions = described
         self.model.n_expansions = len(expansions)
         if not np.count_nonzero(slope):
@@ -148,7 +165,7 @@ cdef class Predictor:
         if d != self.model.d or expansion.factor is None or not expansion.outputs:
             raise ValueError("An expansion needs a factor, an output and the mean's columns.")
         self.memory += [basis, expansion.factor, expansion.correction]
-        out.basis = basis.c
+        out.basis, out.n_siblings = basis.c, 0
         out.n_outputs = len(expansion.outputs)
         out.outputs = new_indices(self.memory, expansion.outputs, self.model.n_outputs)
         out.factor = factor_data(expansion.factor, n)
