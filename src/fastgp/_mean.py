@@ -15,6 +15,8 @@ from fastgp._validation import as_floats, check_choice
 # against rounding, for first and for second derivatives.
 _STEPS = {1: 6e-6, 2: 1e-4}
 
+ROUNDING = 8 * np.finfo(float).eps  # A column that varies by less of its size is constant.
+
 
 @dataclass(frozen=True, eq=False)
 class Mean(Frozen):
@@ -83,7 +85,8 @@ def fit_mean(choice: Any, X: Array, Y: Array) -> Mean:
             offset = average(Y)
         if choice == "linear":
             spread = spread_of(X)
-            slope = np.linalg.lstsq((X - origin) / spread, Y - offset, rcond=None)[0].T / spread
+            scaled = (X - origin) / spread * (deviation(X) > 0)
+            slope = np.linalg.lstsq(scaled, Y - offset, rcond=None)[0].T / spread
         return Mean(origin, offset, slope)
     level = as_floats(choice, "mean")
     if level.shape not in ((), (n_outputs,)):
@@ -96,7 +99,13 @@ def average(columns: Array) -> Array:
     return np.asarray(columns[0] + (columns - columns[0]).mean(axis=0))
 
 
-def spread_of(columns: Array) -> Array:
-    """The standard deviation of each column; for a constant one its size, or else 1."""
+def deviation(columns: Array) -> Array:
+    """The standard deviation of each column, or 0 if that is no more than rounding."""
     spread = (columns - columns[0]).std(axis=0)
+    return np.where(spread > ROUNDING * abs(columns[0]), spread, 0)
+
+
+def spread_of(columns: Array) -> Array:
+    """The `deviation` of each column; for a constant one its size, or else 1."""
+    spread = deviation(columns)
     return np.where(spread > 0, spread, np.where(columns[0] == 0, 1.0, abs(columns[0])))

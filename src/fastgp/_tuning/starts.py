@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgp._mean import spread_of
+from fastgp._mean import ROUNDING, deviation, spread_of
 from fastgp._typing import Array
 from fastgp.kernels import Kernel, Periodic, Product, Scaled, Sum
 from fastgp.kernels._dot import DotProduct
@@ -83,16 +83,18 @@ def _lengthscale(leaf: Leaf, columns: Array) -> float | Array:
     """The value at which two random points lie about 1.4 lengthscales apart."""
     if leaf.ard:
         return spread_of(columns) * math.sqrt(columns.shape[1])
-    return math.hypot(*(columns - columns[0]).std(axis=0)) or float(spread_of(columns).max())
+    return math.hypot(*deviation(columns)) or float(spread_of(columns).max())
 
 
 def _dot_product(leaf: DotProduct, columns: Array, amplitude: float) -> dict[str, Guess]:
     half = amplitude ** (1 / leaf.degree) / 2
     squares = ((columns - leaf.center) ** 2).mean(axis=0)
+    squares[squares <= (ROUNDING * columns[0]) ** 2] = 0
+    sizes = spread_of(columns) ** 2  # in place of a column that never leaves the centre
     if leaf.ard:
-        variance = half / len(squares) / np.where(squares > 0, squares, 1)
+        variance = half / len(squares) / np.where(squares > 0, squares, sizes)
     else:
-        variance = half / (squares.sum() or 1)
+        variance = half / (squares.sum() or sizes.sum())
     return {
         "variance": Guess(variance, 1e-8, 1e8, "amplitude"),
         "offset": Guess(half, 1e-8, 1e8, "amplitude"),

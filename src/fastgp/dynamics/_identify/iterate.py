@@ -60,7 +60,7 @@ class Iterate:
         states, rows = self.earlier_states.copy(), self.run.segments.rows
         states[rows + 1] = self.run.values
         states[rows[:, 0]] = self.run.initial
-        return states
+        return self.run.segments.plant.steadied(states)
 
     def belief(self, count: int) -> Belief:
         """A wide prior for `count` hidden states."""

@@ -59,6 +59,18 @@ class Plant:
         """The whole of each record."""
         return self.records.spans(self.lags.history(self.records.u.shape[1]))
 
+    def steadied(self, points: Array) -> Array:
+        """Rows of states, or of f's argument, in which a state that barely moves is constant.
+
+        The rounding errors of a run would otherwise pass for such a state's scale.
+        """
+        width = min(points.shape[1], self.n)
+        middle, least = np.resize(self.middle, width), _LEAST_NOISE * np.resize(self.spread, width)
+        still = np.flatnonzero(abs(points[:, :width] - middle).max(axis=0) < least)
+        points = points.copy()
+        points[:, still] = middle[still]
+        return points
+
     def segments(self, spans: Sequence[Span]) -> Segments:
         starts, lengths = np.array(spans, dtype=np.intp).T
         steps = np.arange(lengths.max())

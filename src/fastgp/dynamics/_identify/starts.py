@@ -101,7 +101,7 @@ def rebased(plant: Plant, start: Iterate) -> Iterate:
     from scipy.linalg import null_space
 
     mean, q = start.draft.as_mean(), plant.q
-    visited = start.ran.values[start.ran.segments.used[..., 0] > 0]
+    visited = plant.steadied(start.ran.values[start.ran.segments.used[..., 0] > 0])
     middle, slopes = average(visited), plant.observation.slopes(plant.middle)
     unseen = null_space(slopes / plant.records.spread[:, None])
     if unseen.size == 0:

@@ -136,6 +136,7 @@ class Trainer:
     def _first_prior(self, points: Array, sizes: Array) -> Prior:
         """Kernels of the `sizes` at which a change to each value of f is as large as the noise."""
         plant, sizes = self.plant, np.minimum(sizes, self.plant.spread)
+        points = plant.steadied(points)
 
         # The feedback far from the data, and so its stability in every draw, is best left to
         # the mean. Only strong evidence raises these variances.

@@ -37,6 +37,7 @@ from fastgp.dynamics._system import System
 _ROWS = (3000, 8000, 16_000)  # in a round, as the model grows
 _ROUNDS = 4
 _FINAL_ROUNDS = 2
+_STEPS_PER_SLOPE = 4  # With fewer, an unstable model can fit a record by interpolating it.
 _GOOD = 0.12  # a validation error, as a share of the spread
 
 
@@ -115,7 +116,8 @@ def _first_start(
         mean = _given_mean(trainer, guesses[0])
         return trainer, Iterate(starts.linear_draft(mean, plant, guesses[0]), guesses[0])
     stable = _fit_linear(trainer, guesses, horizon)
-    if radius(starts.least_squares(plant, guesses[-1], math.inf).slope, plant.n) > 1:
+    is_telling = count_steps(plant.spans) >= _STEPS_PER_SLOPE * (plant.d + 1)
+    if is_telling and radius(starts.least_squares(plant, guesses[-1], math.inf).slope, plant.n) > 1:
         unbound = dataclasses.replace(trainer, limit=math.inf)
         unstable = _fit_linear(unbound, guesses[-1:], horizon)
         if _size(unstable) < _size(stable) / 10:
