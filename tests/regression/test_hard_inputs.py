@@ -97,6 +97,14 @@ def test_a_constant_output_or_column_does_not_disturb_the_rest():
 
 
 @ignore_doubts
+@pytest.mark.parametrize("mean", ["constant", "linear"])
+def test_a_column_that_varies_by_rounding_counts_as_constant(mean):
+    X, y = problem(60)
+    gp = GPRegressor(mean=mean).fit(np.c_[X, np.where(y > 0.3, 0.3, 0.1 + 0.2)], y)
+    at, beside = (gp.predict(np.c_[X, np.full(60, level)]) for level in (0.3, 0.3 + 1e-8))
+    assert_close(beside, at, 1e-6)
+
+
 @pytest.mark.parametrize("noise", [0, 0.05])
 @pytest.mark.parametrize("c", [1e-6, 1e6])
 def test_changing_units_gives_the_same_fit_scaled(c, noise):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -69,10 +69,18 @@ class Scorer:
 
 
 class Judge:
-    """Keeps the iterate with the least error over the longest horizon that any can predict."""
+    """Keeps the iterate with the least error over the longest horizon that any can predict.
 
-    def __init__(self, scorer: Scorer, horizon: int | None = None) -> None:
-        self.scorer, self._forced = scorer, horizon
+    An iterate that `veto` objects to does not replace another.
+    """
+
+    def __init__(
+        self,
+        scorer: Scorer,
+        horizon: int | None = None,
+        veto: Callable[[Iterate], bool] | None = None,
+    ) -> None:
+        self.scorer, self._forced, self.veto = scorer, horizon, veto
         longest = scorer.horizons[0]
         self._horizons = scorer.horizons if horizon is None else sorted({longest, horizon})[::-1]
         self._best: dict[int, tuple[float, Iterate]] = {}
@@ -84,6 +92,8 @@ class Judge:
             error = self.scorer(iterate, horizon)
             least = self._best[horizon][0] if horizon in self._best else np.inf
             if error < least:
+                if least < np.inf and self.veto is not None and self.veto(iterate):
+                    return
                 self._best[horizon] = error, iterate
             if horizon == self._horizons[0] and error > max(_ASTRAY, least):
                 return

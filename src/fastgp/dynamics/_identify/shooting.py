@@ -13,9 +13,10 @@ from fastgp._core import _shooting
 from fastgp._core._predictor import Predictor
 from fastgp._typing import Array, Indices
 from fastgp.dynamics._identify.observation import Observation
-from fastgp.dynamics._identify.records import Lags, Records, Span, windows
+from fastgp.dynamics._identify.records import Lags, Records, Span, count_steps, windows
 
 _FURTHEST = 1e3  # spreads from the middle, at which a run is held
+_FEW_STEPS = 3000
 _PROBES = 4  # random vectors that measure a gain
 _LEAST_NOISE = 1e-6  # as a share of the spread
 
@@ -54,6 +55,11 @@ class Plant:
         """The columns of f's argument."""
         return self.n + self.lags.n_in * self.records.u.shape[1]
 
+    @property
+    def is_short(self) -> bool:
+        """A short record needs more care against overfitting, and can afford it."""
+        return count_steps(self.spans) <= _FEW_STEPS
+
     @cached_property
     def spans(self) -> list[Span]:
         """The whole of each record."""
@@ -70,6 +76,14 @@ class Plant:
         points = points.copy()
         points[:, still] = middle[still]
         return points
+
+    def roll(
+        self, predictor: Predictor, initial: Array, inputs: Array, lengths: Indices
+    ) -> tuple[Array, Array]:
+        """The arguments and the values of f along some free runs."""
+        initial, reach = np.ascontiguousarray(initial), _FURTHEST * self.spread
+        limits = self.middle - reach, self.middle + reach
+        return _shooting.run(predictor, initial, inputs, lengths, *limits)
 
     def segments(self, spans: Sequence[Span]) -> Segments:
         starts, lengths = np.array(spans, dtype=np.intp).T
@@ -93,16 +107,15 @@ class Segments:
     used: Array  # (S, L, 1): 1, or 0 in the padding
     counted: Array  # (S, L, 1): as `used`, and 0 at ignored steps too
 
+    @cached_property
+    def overlap(self) -> float:
+        """How many segments count a row's error, on average."""
+        rows = self.rows[self.counted[..., 0] > 0]
+        return len(rows) / len(np.unique(rows)) if len(rows) else 1.0
+
     def run(self, predictor: Predictor, initial: Array) -> Run:
-        plant, reach = self.plant, _FURTHEST * self.plant.spread
-        points, values = _shooting.run(
-            predictor,
-            np.ascontiguousarray(initial),
-            self.inputs,
-            self.lengths,
-            plant.middle - reach,
-            plant.middle + reach,
-        )
+        plant = self.plant
+        points, values = plant.roll(predictor, initial, self.inputs, self.lengths)
         most = _FURTHEST * plant.records.spread
         errors = np.fmax(np.fmin(self.targets - plant.observation(values), most), -most)
         return Run(self, predictor, points, values, errors * self.counted)

@@ -18,13 +18,22 @@ from fastgp.dynamics._identify.draft import Draft, Features
 from fastgp.dynamics._identify.evidence import Evidence, choose_centers, tune
 from fastgp.dynamics._identify.iterate import Iterate, Prior, free_run, lead_in
 from fastgp.dynamics._identify.linear import correlation_time
-from fastgp.dynamics._identify.records import Span, count_steps, cut, regressors, rows_of, thin
+from fastgp.dynamics._identify.records import (
+    Span,
+    count_steps,
+    cut,
+    overlapping,
+    regressors,
+    rows_of,
+    thin,
+)
 from fastgp.dynamics._identify.settings import Settings
 from fastgp.dynamics._identify.shooting import Belief, Plant
 
 _STEPS = 12  # of Levenberg-Marquardt in a round
 _EVALUATIONS = 8  # of the evidence in a round; twice as many in the first
-_FEW_ROWS = 3000
+_OVERLAP, _OVERLAPPED_ROWS = 4, 4500  # the most segments through a row, and rows in them all
+_BRIEF = 64  # steps
 _MANY_ROWS = 10_000  # Beyond this, half as many evaluations refine what fewer rows found.
 _MOST_WEIGHTS = 900
 _LOST = 10.0  # spreads of error, beyond which a run says nothing of the prior
@@ -45,7 +54,16 @@ class Trainer:
     steps_taken: list[int] = field(default_factory=list)
 
     def launch(self, iterate: Iterate, horizon: int, most_rows: float = math.inf) -> Iterate:
-        """`iterate`, with a run over new segments."""
+        """`iterate`, with a run over new segments.
+
+        With few of them, a model on several lags learns the noise in the lags that start each
+        one. So on a short record they overlap, and all but the briefest are twice as long.
+        """
+        overlap = min(_OVERLAP, _OVERLAPPED_ROWS // count_steps(self.plant.spans))
+        if overlap > 1 and horizon > 1 and self.plant.lags.n_out > 1:
+            length = horizon * (2 if horizon > _BRIEF else 1)
+            spans = overlapping(self.plant.spans, max(1, length // overlap), length)
+            return self.launch_on(iterate, spans, math.inf)
         return self.launch_on(iterate, cut(self.plant.spans, horizon), most_rows)
 
     def launch_on(self, iterate: Iterate, spans: list[Span], most_rows: float) -> Iterate:
@@ -71,7 +89,7 @@ class Trainer:
             belief = iterate.belief(len(run.points))
         elif plant.lags.n_out == 1 and run.points.shape[1] > 1:
             belief = Belief(plant.records.y[run.segments.rows[:, 0]], np.diag(noise))
-        steps = correlation_time(run.errors / run.noise, run.length)
+        steps = correlation_time(run.errors / run.noise, run.length) * run.segments.overlap
         return Loss(1 / (noise * np.sqrt(steps)), belief, self.limit)
 
     def descend(
@@ -160,7 +178,7 @@ class Trainer:
         rows = min(most_rows, count_steps(plant.spans))
         share = math.sqrt(plant.records.y.shape[1] / plant.q)
         curved = (28 + rows / 60) * share
-        if count_steps(plant.spans) <= _FEW_ROWS:  # A short record can afford sharper features.
+        if plant.is_short:  # A short record can afford sharper features.
             curved += min(rows / 12, 64) / max(plant.q, 2)
         curved = min(curved, _MOST_WEIGHTS / plant.q - plant.d)
         return self.settings.n_inducing or plant.d + 1 + max(16, int(curved))

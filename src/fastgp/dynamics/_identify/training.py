@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -17,6 +18,7 @@ from fastgp.dynamics._identify import starts
 from fastgp.dynamics._identify.iterate import Iterate
 from fastgp.dynamics._identify.judge import Judge, Scorer
 from fastgp.dynamics._identify.laplace import precision
+from fastgp.dynamics._identify.latching import latches
 from fastgp.dynamics._identify.linear import correlation_time, standardized
 from fastgp.dynamics._identify.records import (
     Lags,
@@ -59,7 +61,7 @@ def train(
 
         # On a short record, the errors that training leaves understate those to come.
         noise = judge.scorer.by_output(judge.best, judge.horizon) * records.spread
-        noise *= count_steps(trainer.plant.spans) <= _ROWS[0]
+        noise *= trainer.plant.is_short
         return _system(trainer, final, observation, noise), report
 
 
@@ -74,7 +76,6 @@ def explore(
     """Small models from both starts, trained without the validation rows."""
     plant, guesses = starts.describe(records, lags, observation, q, settings.mean)
     held = hold_out(plant.spans, settings.validation)
-    judge = Judge(Scorer(plant, held or plant.spans))
     longest = max(span.steps for span in plant.spans)
     horizon = min(longest, _horizon(plant))
 
@@ -84,14 +85,25 @@ def explore(
     trainer, iterate = _first_start(trainer, guesses, horizon)
     if plant.hidden and not callable(settings.mean):
         iterate = starts.rebased(plant, iterate)
+    judge = Judge(Scorer(plant, held or plant.spans), veto=_veto(trainer, iterate, horizon))
     mean = _prior_mean(trainer, iterate)
     for _ in range(_ROUNDS):
         iterate = trainer.round(iterate, mean, horizon, _ROWS[0], judge)
 
-    # Guessed states make a rough one-step fit. It is worth its time only if the first start fails.
-    if not plant.hidden or judge.least_error > _GOOD or judge.is_short_sighted:
+    # Guessed states make a rough one-step fit. On a long record it must be needed to pay.
+    if not plant.hidden or plant.is_short or judge.least_error > _GOOD or judge.is_short_sighted:
         _lengthen(trainer, guesses[min(1, len(guesses) - 1)], horizon, judge)
     return trainer, judge
+
+
+def _veto(trainer: Trainer, start: Iterate, horizon: int) -> Callable[[Iterate], bool] | None:
+    """The test for latching, if the start passes it; an integrator, for one, does not.
+
+    A nominal model is spared it, as it may be undefined for larger inputs.
+    """
+    plant, test = trainer.plant, functools.partial(latches, trainer.plant, horizon)
+    applies = plant.is_short and plant.d > plant.n and not callable(trainer.settings.mean)
+    return test if applies and not test(start) else None
 
 
 def _horizon(plant: Plant) -> int:
@@ -203,7 +215,7 @@ def _finish(trainer: Trainer, validated: Judge) -> Iterate:
     """The best iterate, trained on all rows, those of the validation too."""
     iterate, spans = validated.best, trainer.plant.spans
     horizon, is_short = iterate.ran.length, count_steps(spans) <= _ROWS[1]
-    judge = Judge(Scorer(trainer.plant, spans), validated.horizon)
+    judge = Judge(Scorer(trainer.plant, spans), validated.horizon, validated.veto)
     judge(iterate)
     iterate = trainer.descend(trainer.launch(iterate, horizon), 6 if is_short else 4, judge)
     for _ in range(_FINAL_ROUNDS if is_short else 0):
