@@ -180,16 +180,16 @@ def main() -> int:
     plants = [name for name in sets if name in PLANTS]
     print(f"fastgp {fastgp.__version__}, threads: {fastgp.get_num_threads()}")
 
+    if "kin40k" in sets:  # first, as a child's peak memory starts from its parent's
+        print("\n## Large data\n\nThe targets are 0.27, three minutes and 1 GB.\n", flush=True)
+        alone = subprocess.run([sys.executable, "-m", "bench.large_data"], check=False)
+        report.faulty |= alone.returncode != 0
     report.table(
         "Regression",
         "Test RMSE with the same kernel. The target is at most 3% above scikit-learn's.",
         ["Set", "fastgp", "scikit-learn", "Result", "Fit", "Its fit"],
         (against_scikit_learn(name) for name in sets if name in REGRESSIONS[:2]),
     )
-    if "kin40k" in sets:
-        print("\n## Large data\n\nThe targets are 0.27, three minutes and 1 GB.\n", flush=True)
-        alone = subprocess.run([sys.executable, "-m", "bench.large_data"], check=False)
-        report.faulty |= alone.returncode != 0
     report.table(
         "One-step training",
         "Free-run test RMSE.",

@@ -139,7 +139,7 @@ class Run:
         finalists = [
             setup
             for setup, result in trials.items()
-            if setup.library in {"fastgp", *named} or result.seconds < 1.5 * fastest
+            if setup.library in {"fastgp", *named} or result.seconds < 2 * fastest
         ]
         for setup in finalists * (self.options.rounds - 1):
             if trials[setup].seconds < 4 * LONG:
@@ -257,7 +257,7 @@ def main() -> int:
     add("-k", "--rows", default="", metavar="REGEX", help="keep the rows whose label matches")
     add("-l", "--libraries", nargs="+", choices=LIBRARIES, default=LIBRARIES, help="columns (all)")
     add("--threads", type=int, default=CORES, help="the most that any library may use (all)")
-    add("--rounds", type=int, default=3, help="turns for the times that decide a ratio (3)")
+    add("--rounds", type=int, default=5, help="turns for the times that decide a ratio (5)")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no section {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")

@@ -167,7 +167,6 @@ def _time_and_memory(library: str, case: Case, budget: float) -> Result:
     def resident(name: str) -> int:
         return 1024 * int(status.read_text().split(f"{name}:")[1].split()[0])
 
-    data = make_data(case)
-    before = resident("VmRSS")  # with one copy of the data, like the one that the call will hold
-    del data
+    make_data(case)  # It stays in the cache, so that the inputs do not count.
+    before = resident("VmRSS")
     return replace(_time(library, case, budget), peak_bytes=resident("VmHWM") - before)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -79,6 +80,7 @@ class Plant:
     u: Array  # (steps, d - STATES)
 
 
+@functools.lru_cache(maxsize=1)
 def make_data(case: Case) -> Any:
     """Return the `Plant` of a rollout or the `Problem` of other work, the same in every process."""
     if case.work == "tune":
