@@ -1,5 +1,6 @@
 import _thread
 import io
+import signal
 import sys
 import threading
 
@@ -9,6 +10,14 @@ import fastgp
 from fastgp import _progress
 from fastgp._parallel import each, spread
 from tests.common import KERNELS, fixed_gp, problem
+
+
+@pytest.fixture(autouse=True)
+def interruptible():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 def test_the_number_of_threads_follows_the_call_and_then_the_environment(monkeypatch, set_threads):
