@@ -181,7 +181,7 @@ def main() -> int:
     print(f"fastgp {fastgp.__version__}, threads: {fastgp.get_num_threads()}")
 
     if "kin40k" in sets:  # first, as a child's peak memory starts from its parent's
-        print("\n## Large data\n\nThe targets are 0.27, three minutes and 1 GB.\n", flush=True)
+        print("\n## Large data\n", flush=True)
         alone = subprocess.run([sys.executable, "-m", "bench.large_data"], check=False)
         report.faulty |= alone.returncode != 0
     report.table(
