@@ -33,6 +33,12 @@ def test_values_and_derivatives_equal_ours_also_at_the_centres(kernel):
     assert_matches(fixed_gp(kernel, X, y, mean="linear"), Z)
 
 
+@pytest.mark.parametrize("name", ["se", "matern-1/2", "matern-3/2", "periodic"])
+def test_a_nan_gives_no_plausible_number(name):
+    for function in to_casadi(fixed_gp(KERNELS[name], *problem(12))):
+        assert np.isnan(float(function([np.nan, 0.0, 0.0])))
+
+
 @pytest.mark.parametrize("nu", [1.5, 2.5, 3.5, 50.5])
 def test_matern_derivatives_hold_at_every_distance_from_a_centre(nu):
     Z = np.geomspace(1e-14, 10, 60)[:, None] * [1.0, -0.5]

@@ -80,7 +80,7 @@ def _expansion(casadi: Any, expansion: Expansion, z: Any) -> tuple[Any, Any]:
     if expansion.correction is not None:
         variance += casadi.sumsqr(_solve(casadi, expansion.correction, whitened))
     curved = total([term for term in terms if term.curved], across, len(centers))
-    return curved, casadi.fmax(variance, 0)
+    return curved, _at_least(casadi, variance, 0)
 
 
 def _profile(casadi: Any, profile: Profile, z: Any, centers: Array | None) -> Any:
@@ -116,7 +116,7 @@ def _matern(casadi: Any, q: Any, order: int) -> Any:
     Differentiating it through the root cancels near s = 0, and gives a Hessian of 0 at a centre.
     So a series stands in there, whose even powers of s are powers of q.
     """
-    s = casadi.sqrt(casadi.fmax(q, 1e-60))
+    s = casadi.sqrt(_at_least(casadi, q, 1e-60))
     old = casadi.exp(-s)
     if order == 0:
         return old
@@ -136,6 +136,11 @@ def _matern_series(order: int) -> list[float]:
         raised = [Fraction(0), Fraction(0), *old[:-2]]
         old, new = new, [a + b / (4 * p * p - 1) for a, b in zip(new, raised, strict=True)]
     return list(map(float, new))
+
+
+def _at_least(casadi: Any, x: Any, least: float) -> Any:
+    """Unlike ``fmax``, it keeps a NaN, so that a broken iterate gives no plausible number."""
+    return casadi.if_else(x < least, least, x)
 
 
 def _horner(coefficients: list[float], x: Any) -> Any:
