@@ -77,6 +77,12 @@ def test_steps_after_a_measured_past_equal_the_simulation(plants, name):
     assert_close(plant.run(u[past:]), simulated(model, u, y_init=y)[past:], 1e-10)
 
 
+def test_a_measured_past_without_its_inputs_is_refused(plants):
+    plant = plants["noe"][1].start("init_measured", inputs(4, 1))
+    assert plant.call("output", plant.state, np.empty(1)) == 1
+    assert [plant.step([0.5])[0] for _ in range(2)] == [1, 1]
+
+
 @pytest.mark.parametrize("x0", [None, [0.4, -0.9]])
 def test_hidden_states_are_seen_through_the_matrix(plants, x0):
     (model, plant), u = plants["hidden"], inputs(30, 1)

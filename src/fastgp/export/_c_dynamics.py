@@ -75,7 +75,8 @@ def _init_measured(system: System, name: str) -> Function:
     inputs = f"u_init ? u_init + {skipped_inputs} : u_init" if skipped_inputs else "u_init"
     return Function(
         f"Starts after {name}_PAST measured rows of y and the same rows of u, oldest first. The "
-        f"first step is the row that follows them. u_init may be NULL if {name}_PAST_U is 0.",
+        f"first step is the row that follows them. u_init may be NULL only if {name}_PAST_U is "
+        "0; otherwise every step returns 1.",
         f"void {name}_init_measured({name}_state *state, const double *y_init,\n"
         "    const double *u_init)",
         [
@@ -90,6 +91,7 @@ def _catch_up(name: str) -> str:
     body = [
         f"double z[{name}_INPUTS], next[{name}_OUTPUTS];",
         f"if (state->is_current) return taint(state->x, {name}_NX) < 1 ? 0 : 1;",
+        f"if (!state->has_inputs && {name}_PAST_U > 0) return 1; /* a past without its u */",
         f"copy(z, state->x, {name}_NX);",
         f"copy(z + {name}_NX, state->u, {name}_INPUTS - {name}_NX);",
         f"{name}_mean(z, next);",
