@@ -96,6 +96,19 @@ def test_tuned_models_of_every_kind_match_python(name, tmp_path):
     assert_matches(code, model, Z)
 
 
+@pytest.mark.filterwarnings("ignore::fastgp.FastGPWarning")
+@pytest.mark.parametrize("n", [60, 300])
+def test_a_fit_whose_sum_cancels_matches_to_the_rounding_of_its_terms(n, tmp_path):
+    rng = np.random.default_rng(0)
+    X, Z = rng.uniform(-1, 1, (n, 3)), rng.uniform(-1, 1, (50, 3))
+    y = np.sin(3 * X[:, 0]) + X[:, 1] * X[:, 2] + rng.normal(0, 0.02, n)
+    model = fastgp.GPRegressor().fit(X, y)
+    code, (mean, variance) = exported(model, tmp_path), model.predictor().mean_var(Z)
+    ulp = np.finfo(float).eps * model.kernel_.variance
+    assert np.abs(code.mean(Z)[:, 0] - mean).max() < ulp * np.abs(model.alpha_).sum()
+    assert np.abs(code.variance(Z)[:, 0] - variance).max() < 50 * ulp
+
+
 def test_a_kernel_times_itself_has_the_right_jacobian(tmp_path):
     model = fixed_gp(KERNELS["sum"] * KERNELS["sum"], *problem(15))
     assert_matches(exported(model, tmp_path), model, problem(5, seed=1)[0])
@@ -181,7 +194,9 @@ def test_column_names_do_not_reach_the_source(tmp_path):
         assert named.read_bytes() == unnamed.read_bytes()
 
 
-@pytest.mark.parametrize("name", ["", "2x", "a-b", "../a", "a\n", "é", "int", "Math", None, b"a"])
+@pytest.mark.parametrize(
+    "name", ["", "2x", "a-b", "../a", "a\n", "é", "int", "Math", "unistd", "sem", None, b"a"]
+)
 def test_a_bad_name_is_refused_before_anything_is_written(gp, tmp_path, name):
     with pytest.raises(ValueError, match="name is"):
         to_c(gp, tmp_path / "out", name)

@@ -20,10 +20,13 @@ _KEYWORDS = re.compile(
 )
 # With the directory on the include path, a header of such a name would hide the system's.
 _SYSTEM_HEADERS = re.compile(
-    "assert|complex|ctype|errno|features|fenv|float|inttypes|limits|locale|math|setjmp|signal|"
-    "stdarg|stdbool|stddef|stdint|stdio|stdlib|string|tgmath|time|wchar|wctype",
+    "alloca|assert|complex|ctype|endian|errno|fcntl|features|fenv|float|inttypes|limits|locale|"
+    "malloc|math|pthread|sched|semaphore|setjmp|signal|stdarg|stdatomic|stdbool|stddef|stdint|"
+    "stdio|stdlib|string|strings|tgmath|threads|time|unistd|wchar|wctype|windows",
     re.IGNORECASE,
 )
+# The C library has a <name>_init of these, which the linker would replace without a warning.
+_SYSTEM_PREFIXES = re.compile(r"aio|atomic|cnd|mtx|res|sem|pthread_\w+")
 
 _INLINE = """\
 #if defined(__GNUC__) || defined(__clang__)
@@ -81,7 +84,9 @@ def _check_name(name: Any) -> None:
             "underscores, with no digit first, and no keyword."
         )
     if _SYSTEM_HEADERS.fullmatch(name):
-        raise ValueError(f"name is {name!r}, but {name}.h is a header of C itself. Pick another.")
+        raise ValueError(f"name is {name!r}, but {name}.h is a system header. Pick another.")
+    if _SYSTEM_PREFIXES.fullmatch(name):
+        raise ValueError(f"name is {name!r}, but the C library uses that prefix. Pick another.")
 
 
 def _header(name: str, code: Code) -> str:
