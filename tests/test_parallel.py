@@ -1,15 +1,22 @@
 import _thread
 import io
+import itertools
 import signal
 import sys
 import threading
+import time
+import weakref
 
+import numpy as np
 import pytest
 
 import fastgp
 from fastgp import _progress
+from fastgp._core._work import Work
 from fastgp._parallel import each, spread
+from fastgp.dynamics import _moments
 from tests.common import KERNELS, fixed_gp, problem
+from tests.dynamics.systems import inputs, model_of, stable_gp
 
 
 @pytest.fixture(autouse=True)
@@ -69,6 +76,50 @@ def test_an_interrupted_job_returns_only_after_its_helpers(set_threads):
     assert finished
 
 
+def interrupt_at(moment):
+    """A profiler that raises where a signal can: on entering a function, or after a C call."""
+    moments = itertools.count()
+
+    def profiler(frame, event, argument):
+        if event in ("call", "c_return") and next(moments) == moment:
+            time.sleep(0.002)  # lets a helper that has been called begin
+            raise KeyboardInterrupt
+
+    return profiler
+
+
+def test_ctrl_c_at_any_moment_leaves_no_helper_at_work_and_the_pool_usable(set_threads):
+    set_threads(3)
+    working, all_three = set(), threading.Barrier(3)
+
+    def task(item):
+        if threading.current_thread() is threading.main_thread():
+            return time.sleep(0.002)
+        working.add(item)
+        time.sleep(0.01)
+        return working.remove(item)
+
+    for moment in itertools.count():
+        try:
+            sys.setprofile(interrupt_at(moment))
+            each(task, range(4))
+            sys.setprofile(None)
+            break
+        except KeyboardInterrupt:
+            assert not working
+        assert sorted(each(lambda _: all_three.wait(30), range(3))) == [0, 1, 2]
+    assert moment > 10
+
+
+def test_a_call_for_help_that_waits_in_the_queue_keeps_no_data_alive():
+    data, waiting = np.ones(3), []
+    alive = weakref.ref(data)
+    assert Work(np.sum, [data]).lead(waiting.append) == [3]
+    del data
+    assert alive() is None
+    waiting[0]()
+
+
 @pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize("call", ["predict", "fit"])
 def test_ctrl_c_stops_a_long_call_and_leaves_the_model_as_it_was(set_threads, threads, call):
@@ -85,6 +136,22 @@ def test_ctrl_c_stops_a_long_call_and_leaves_the_model_as_it_was(set_threads, th
     finally:
         timer.cancel()
     assert gp.predictor() is before
+
+
+def test_a_batch_prepares_its_moments_once_and_on_the_thread_that_sees_ctrl_c(
+    monkeypatch, set_threads
+):
+    set_threads(4)
+    lay_out, threads = _moments._lay_out, []
+
+    def watched(*arguments):
+        threads.append(threading.current_thread())
+        time.sleep(0.05)
+        return lay_out(*arguments)
+
+    monkeypatch.setattr(_moments, "_lay_out", watched)
+    model_of(stable_gp(2)).simulate(inputs(100, 50, 1), x0=[0.0], method="moments")
+    assert threads == [threading.current_thread()]
 
 
 @pytest.mark.parametrize(("is_terminal", "progress"), [(True, True), (True, False), (False, True)])

@@ -4,14 +4,18 @@ The calling thread works too, and sees Ctrl-C between its pieces. How a job is c
 the job alone, so results do not depend on the number of threads.
 """
 
+import _thread
+import contextlib
 import copy
 import functools
 import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
+from fastgp._core._work import Work
 from fastgp._validation import as_count
 
 Item = TypeVar("Item")
@@ -22,7 +26,6 @@ _LONGEST_PIECE = 2e-2
 _PIECES = 32
 
 _chosen_threads: int | None = None
-_pool: ThreadPoolExecutor | None = None
 _local = threading.local()
 
 
@@ -73,33 +76,11 @@ def each(task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     if n_helpers < 1 or getattr(_local, "working", False):
         return [task(item) for item in items]
 
-    waiting = list(reversed(range(len(items))))
-    results: dict[int, Result] = {}
-
-    def work() -> None:
-        _local.working = True
-        try:
-            while (index := _take(waiting)) is not None:
-                results[index] = task(items[index])
-        finally:
-            waiting.clear()
-            _local.working = False
-
-    helpers = []
     try:
-        try:
-            for _ in range(n_helpers):
-                helpers.append(_get_pool().submit(work))
-        except RuntimeError:
-            pass  # No thread can start, as at interpreter exit; this one does it all.
-        work()
+        _local.working = True
+        return Work(task, items).lead(functools.partial(_pool.call, n_helpers))
     finally:
-        waiting.clear()
-        started = [helper for helper in helpers if not helper.cancel()]
-        _outlast(started)
-    for helper in started:
-        helper.result()
-    return [results[index] for index in range(len(items))]
+        _local.working = False
 
 
 def each_on(
@@ -134,35 +115,36 @@ class _Call:
         return _Call, (self._call, True)
 
 
-def _outlast(helpers: list[Future[None]]) -> None:
-    """Wait even through Ctrl-C: the helpers write to memory that the caller is about to free."""
-    try:
-        for helper in helpers:
-            helper.exception()
-    except BaseException:
-        _outlast(helpers)
-        raise
+class _Pool:
+    """Threads that wait for calls. They are shared by all callers, and start when first needed.
+
+    A ThreadPoolExecutor will not do, nor a Thread: Ctrl-C inside ``submit`` or ``start`` can leave
+    one of their locks held for good.
+    """
+
+    def __init__(self) -> None:
+        self.forget_threads()
+
+    def forget_threads(self) -> None:
+        """A forked child has none of its parent's."""
+        self._calls: SimpleQueue[Callable[[], None]] = SimpleQueue()
+        self._size = 0
+
+    def call(self, n_threads: int, function: Callable[[], None]) -> None:
+        """Have up to so many threads call the function when they are free."""
+        with contextlib.suppress(RuntimeError):  # No thread can start, as at interpreter exit.
+            while self._size < n_threads:
+                _thread.start_new_thread(self._serve, ())
+                self._size += 1
+        for _ in range(min(n_threads, self._size)):
+            self._calls.put(function)
+
+    def _serve(self) -> None:
+        _local.working = True
+        while True:
+            self._calls.get()()
 
 
-def _take(waiting: list[int]) -> int | None:
-    try:
-        return waiting.pop()
-    except IndexError:
-        return None
-
-
-def _get_pool() -> ThreadPoolExecutor:
-    global _pool
-    if _pool is None:  # It starts a thread only when none is idle.
-        _pool = ThreadPoolExecutor(max(64, os.cpu_count() or 1), thread_name_prefix="fastgp")
-    return _pool
-
-
-def _forget_pool() -> None:
-    """A forked child has none of its parent's threads."""
-    global _pool
-    _pool = None
-
-
+_pool = _Pool()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_pool)
+    os.register_at_fork(after_in_child=_pool.forget_threads)

@@ -35,6 +35,7 @@ modules = [
   '_stepper',
   '_sparse',
   '_triangular',
+  '_work',
 ]
 
 # Only _loops links the C library; the others reach it through that module's table.

@@ -90,10 +90,16 @@ class Job:
         process = self.system.process_variance * self.include_noise
         if self.method == "linear":
             return LinearRollout(*common, covariances, process)
-        if not has_exact_moments(posterior):
+        if (bumps := self.lay_out_moments()) is None:
             return SigmaRollout(*common, covariances, process)
-        bumps = [bumps_of(expansion, size) for expansion in posterior.expansions]
         return MomentRollout(*common, covariances, process, bumps)
+
+    def lay_out_moments(self) -> list[list[Array]] | None:
+        """What exact moment matching needs, if it applies. A model's first call takes O(n^3)."""
+        posterior, size = self.system.posterior, self.start.registers.shape[1]
+        if self.method != "moments" or not has_exact_moments(posterior):
+            return None
+        return [bumps_of(expansion, size) for expansion in posterior.expansions]
 
     def part(self, draws: range, runs: range) -> Job:
         """The job for some of the draws and runs of a whole one."""

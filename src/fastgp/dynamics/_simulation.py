@@ -104,6 +104,9 @@ def _cut(job: Job) -> list[Job]:
 
 
 def _fill_all(pieces: Sequence[Job], shares: Sequence[Results], progress: Progress) -> None:
+    if not pieces:
+        return
+    pieces[0].lay_out_moments()  # once for all, and on the thread that sees Ctrl-C
     failed = threading.Event()
 
     def proceed(steps: int) -> bool:
@@ -118,7 +121,7 @@ def _fill_all(pieces: Sequence[Job], shares: Sequence[Results], progress: Progre
             raise
 
     try:
-        if pieces and pieces[0].calls_python:  # The user's function need not be thread-safe.
+        if pieces[0].calls_python:  # The user's function need not be thread-safe.
             each_on(None, fill, range(len(pieces)))
         else:
             each(fill, range(len(pieces)))
