@@ -103,6 +103,14 @@ def test_an_error_in_the_mean_function_reaches_the_caller():
         p.mean(Z[0])
 
 
+def test_a_mean_function_that_calls_its_own_model_is_a_recursion_error():
+    own = []
+    gp = fixed_gp(KERNELS["se"], *problem(20), mean=lambda X: own[0].mean(X) if own else X[:, 0])
+    own.append(gp.predictor())
+    with pytest.raises(RecursionError):
+        own[0].mean(Z[0])
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_a_batch_of_several_outputs_equals_its_points_and_outputs(method):
     X, y = problem(40)

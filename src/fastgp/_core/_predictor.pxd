@@ -26,6 +26,10 @@ cdef class Predictor:
                      double *work) except -1 nogil
     cdef int run(self, const double *z, fgp_int start, fgp_int stop, double **out,
                  double seconds) except -1
+    cdef int run_on_stack(self, const double *z, fgp_int start, fgp_int stop, double **out,
+                          double seconds) except -1
+    cdef int run_in(self, double *work, const double *z, fgp_int start, fgp_int stop,
+                    double **out, double seconds) except -1
     cdef int run_spread(self, const double *z, fgp_int m, double **out, double seconds) except -1
     cdef object read(self, z)
     cdef object result(self, int quantity, fgp_int m, given)

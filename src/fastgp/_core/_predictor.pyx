@@ -233,13 +233,20 @@ cdef class Predictor:
     cdef int run(self, const double *z, fgp_int start, fgp_int stop, double **out,
                  double seconds) except -1:
         """`compute` on this thread, with scratch memory."""
-        cdef double stack[STACK_WORK + 8]
-        cdef double *work = aligned(stack)
         cdef fgp_int size = self.work_size(out[VARIANCE] != NULL, stop - start)
-        cdef list scratch
-        if size > STACK_WORK:
-            scratch = []
-            work = new_doubles(scratch, size)
+        # A mean function may call a model in turn, as deep as Python's recursion limit allows.
+        if size <= STACK_WORK and self.model.callback == NULL:
+            return self.run_on_stack(z, start, stop, out, seconds)
+        cdef list scratch = []
+        return self.run_in(new_doubles(scratch, size), z, start, stop, out, seconds)
+
+    cdef int run_on_stack(self, const double *z, fgp_int start, fgp_int stop, double **out,
+                          double seconds) except -1:
+        cdef double stack[STACK_WORK + 8]
+        return self.run_in(aligned(stack), z, start, stop, out, seconds)
+
+    cdef int run_in(self, double *work, const double *z, fgp_int start, fgp_int stop,
+                    double **out, double seconds) except -1:
         if seconds * (stop - start) < SECONDS_WITH_GIL:
             return self.compute(z, start, stop, out, work)
         with nogil:
