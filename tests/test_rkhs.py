@@ -71,6 +71,16 @@ def test_features_give_the_kernel_and_its_metric(kernel):
     assert rkhs.features(kernel, X[:0]).shape == (0, left.shape[1])
 
 
+def test_features_and_distances_do_not_show_where_they_are_cut(monkeypatch):
+    monkeypatch.setattr(rkhs, "_FEATURES_AT_A_TIME", 1000)
+    points = np.random.default_rng(0).standard_normal((700, 2))
+    gram = (points @ points.T + 1) ** 2
+    Phi = rkhs.features(k.Polynomial(2, 1.0, 1.0), points)
+    assert_close(Phi @ Phi.T, gram)
+    squares = gram.diagonal()[:, None] + gram.diagonal() - 2 * gram
+    assert_close(rkhs.distance(k.Polynomial(2, 1.0, 1.0), points) ** 2, squares)
+
+
 @every_finite_kernel
 def test_regression_on_features_equals_the_gp(kernel):
     weights = rkhs.linear_regression(rkhs.features(kernel, X), y, 0.1)

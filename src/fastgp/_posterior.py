@@ -14,6 +14,7 @@ from fastgp._core._predictor import Predictor
 from fastgp._core._triangular import Triangular, from_dense
 from fastgp._frozen import Frozen
 from fastgp._mean import Mean
+from fastgp._parallel import spread
 from fastgp._typing import Array
 from fastgp._validation import Names
 from fastgp.kernels import Kernel
@@ -49,8 +50,12 @@ class Expansion(Frozen):
         if self.correction is not None:
             whitened = self.correction.solve(whitened, overwrite=True)
             covariance += matmul(whitened, whitened.T)
-        covariance += covariance.T
-        covariance /= 2
+
+        def symmetrize(start: int, stop: int) -> None:
+            lower = (covariance[start:stop, :stop] + covariance[:stop, start:stop].T) / 2
+            covariance[start:stop, :stop], covariance[:stop, start:stop] = lower, lower.T
+
+        spread(symmetrize, len(Z), 4e-9 * len(Z), multiple=64)
         np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0))
         return covariance
 

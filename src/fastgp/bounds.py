@@ -274,7 +274,8 @@ def _per_output(gp: Regressor, value: ArrayLike, name: str) -> Array:
 
 
 def _as_box(domain: Any, d: int) -> tuple[Array, Array]:
-    corners = [as_floats(corner, "domain") for corner in domain] if np.iterable(domain) else []
+    given = itertools.islice(domain, 3) if np.iterable(domain) else ()
+    corners = [as_floats(corner, "domain") for corner in given]
     if len(corners) == 2 and all(corner.shape in ((), (1,), (d,)) for corner in corners):
         low, high = (np.full(d, corner) for corner in corners)
         if (low <= high).all():

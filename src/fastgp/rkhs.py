@@ -20,7 +20,7 @@ from fastgp._typing import Array
 from fastgp._validation import Names, as_floats, as_number, as_points, check_names, column_names
 from fastgp.kernels import Kernel
 from fastgp.kernels._base import as_kernel
-from fastgp.kernels._program import Factor, bind, flatten
+from fastgp.kernels._program import Factor, Term, bind, flatten
 from fastgp.regression._base import Regressor, as_regressor
 
 if TYPE_CHECKING:
@@ -36,6 +36,7 @@ __all__ = [
 ]
 
 _MOST_FEATURES = 100_000
+_FEATURES_AT_A_TIME = 2**25  # Ctrl-C is seen between blocks of rows.
 _TILE_ENTRIES = 2**16
 
 
@@ -168,11 +169,17 @@ def _formula(kernel: Kernel, d: int) -> Any:
 
 def distance(kernel: Kernel, X: ArrayLike, Z: ArrayLike | None = None) -> Array:
     """The kernel's metric ``sqrt(k(x, x) - 2 k(x, z) + k(z, z))``, shaped like ``kernel(X, Z)``."""
-    squares = -2 * as_kernel(kernel)(X, Z)
-    squares += kernel.diag(X)[:, None] + kernel.diag(X if Z is None else Z)
+    distances = as_kernel(kernel)(X, Z)
+    own, others = kernel.diag(X), kernel.diag(X if Z is None else Z)
+
+    def convert(start: int, stop: int) -> None:
+        squares = own[start:stop, None] + others - 2 * distances[start:stop]
+        np.sqrt(np.maximum(squares, 0, out=squares), out=distances[start:stop])
+
+    spread(convert, len(own), 5e-9 * len(others))
     if Z is None:
-        np.fill_diagonal(squares, 0)
-    return np.sqrt(np.maximum(squares, 0, out=squares), out=squares)
+        np.fill_diagonal(distances, 0)
+    return distances
 
 
 def posterior_mean(gp: Regressor) -> Any:
@@ -207,15 +214,22 @@ def features(kernel: Kernel, X: ArrayLike) -> Array:
             f"{kernel} has {total} features on these points, but the limit is {_MOST_FEATURES}. "
             "Lower the degree, or use the kernel itself."
         )
-    blocks = []
-    for term in program.terms:
-        size = math.sqrt(term.constant * values[list(term.variance_at)].prod())
-        block = np.full((len(points), 1), size)
-        for factor in term.factors:
-            pairs = block[:, :, None] * _monomials(factor, values, points)[:, None]
-            block = pairs.reshape(len(points), math.prod(pairs.shape[1:]))
-        blocks.append(block)
-    return np.concatenate(blocks, axis=1)
+    result = np.empty((len(points), total))
+    size = max(_FEATURES_AT_A_TIME // total, 1)
+    for first in range(0, len(points), size):
+        rows = slice(first, first + size)
+        blocks = [_term_features(term, values, points[rows]) for term in program.terms]
+        np.concatenate(blocks, axis=1, out=result[rows])
+    return result
+
+
+def _term_features(term: Term, values: Array, points: Array) -> Array:
+    size = math.sqrt(term.constant * values[list(term.variance_at)].prod())
+    block = np.full((len(points), 1), size)
+    for factor in term.factors:
+        pairs = block[:, :, None] * _monomials(factor, values, points)[:, None]
+        block = pairs.reshape(len(points), -1)
+    return block
 
 
 def _count(factor: Factor, values: Array) -> int:

@@ -54,7 +54,7 @@ def test_a_singular_matrix_has_no_factor(isa, set_threads, n):
 
 
 @pytest.mark.parametrize("n", [1, 2, 8, 9, 17, 35])
-@pytest.mark.parametrize("m", [0, 1, 3, 10])
+@pytest.mark.parametrize("m", [0, 1, 3, 10, 30])
 def test_an_update_gives_the_factor_and_the_solutions_of_the_new_matrix(isa, n, m):
     matrix = definite(n + m)
     for row in range(n + 1):
@@ -64,6 +64,13 @@ def test_an_update_gives_the_factor_and_the_solutions_of_the_new_matrix(isa, n, 
         assert_close(factor.dense(), np.linalg.cholesky(new), 1e-13)
         assert_close(solved, np.eye(len(new))[:2], 1e-12)
         assert_close(factor.solve_product(new), np.eye(len(new)), 1e-12)
+
+
+def test_an_update_that_is_cut_into_pieces_gives_the_factor_of_the_new_matrix():
+    matrix = definite(700)
+    factor, solved = cholesky(matrix[:500, :500]).updated(500, matrix[500:], matrix[:2])
+    assert_close(factor.dense(), np.linalg.cholesky(matrix), 1e-13)
+    assert_close(solved, np.eye(700)[:2], 1e-11)
 
 
 def test_a_factor_survives_pickling():

@@ -191,3 +191,17 @@ def test_a_fit_too_large_for_memory_points_to_the_sparse_regressor():
 def test_noise_per_point_has_no_noise_for_a_new_point():
     with pytest.raises(ValueError, match="include_noise"):
         fixed_gp(KERNELS["se"], X, y, np.full(60, 0.1)).predict(Z, True, include_noise=True)
+
+
+def test_a_large_covariance_is_symmetric_and_agrees_with_its_parts():
+    gp, points = fixed_gp(KERNELS["sum"], *problem(40)), problem(600, seed=2)[0]
+    covariance = gp.predict(points, return_cov=True)[1]
+    assert np.array_equal(covariance, covariance.T)
+    assert_close(covariance[::7, ::7], gp.predict(points[::7], return_cov=True)[1])
+
+
+def test_samples_do_not_show_where_they_are_cut(monkeypatch):
+    gp = fixed_gp(KERNELS["sum"], *problem(40))
+    whole = gp.sample(Z, 10, 0)
+    monkeypatch.setattr("fastgp.regression._sampling._DOUBLES_AT_A_TIME", 3 * len(Z))
+    assert_close(gp.sample(Z, 10, 0), whole)

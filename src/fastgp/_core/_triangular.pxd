@@ -11,8 +11,10 @@ cdef class Triangular:
 
     cdef void set_row(self, fgp_int i, const double *row) noexcept nogil
     cdef void set_padding(self) noexcept nogil
-    cdef int solve_rows(self, double *b, fgp_int m, bint transposed) except -1
-    cdef int solve_spread(self, double *b, fgp_int m, bint transposed) except -1
+    cdef int solve_rows(self, fgp_int n, bint transposed, double *b, fgp_int m,
+                        fgp_int ld) except -1
+    cdef int solve_spread(self, fgp_int n, bint transposed, double *b, fgp_int m,
+                          fgp_int ld) except -1
 
 
 cdef double pivot_tolerance(fgp_int n) noexcept nogil

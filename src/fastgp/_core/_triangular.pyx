@@ -2,6 +2,7 @@
 
 cimport cython
 cimport numpy as cnp
+from cpython.exc cimport PyErr_CheckSignals
 from libc.float cimport DBL_EPSILON
 from libc.math cimport log, sqrt
 from libc.string cimport memcpy, memset
@@ -111,18 +112,21 @@ cdef class Triangular:
             total += log(self.data[fgp_entry_at(i, i)])
         return 2 * total
 
-    cdef int solve_rows(self, double *b, fgp_int m, bint transposed) except -1:
+    cdef int solve_rows(self, fgp_int n, bint transposed, double *b, fgp_int m,
+                        fgp_int ld) except -1:
+        """Solve with the first n rows of L, for m right-hand sides that lie `ld` apart."""
         cdef list scratch = []
-        cdef double *work = new_doubles(scratch, fgp_strip_work(self.n))
+        cdef double *work = new_doubles(scratch, fgp_strip_work(n))
         with nogil:
-            loops().solve(self.data, self.n, transposed, b, m, self.n, work)
+            loops().solve(self.data, n, transposed, b, m, ld, work)
         return 0
 
-    cdef int solve_spread(self, double *b, fgp_int m, bint transposed) except -1:
+    cdef int solve_spread(self, fgp_int n, bint transposed, double *b, fgp_int m,
+                          fgp_int ld) except -1:
         def part(fgp_int start, fgp_int stop):
-            self.solve_rows(b + start * self.n, stop - start, transposed)
+            self.solve_rows(n, transposed, b + start * ld, stop - start, ld)
 
-        spread(part, m, solve_seconds(self.n), fgp_bundle(self.n))
+        spread(part, m, solve_seconds(n), fgp_bundle(n))
         return 0
 
     def solve(self, rows, bint transposed=False, bint overwrite=False):
@@ -130,9 +134,9 @@ cdef class Triangular:
         solved = rows if overwrite else np.array(rows, dtype=float, order="C")
         cdef fgp_int m = len(solved) if solved.ndim == 2 else 1
         if m <= FGP_STRIP:
-            self.solve_rows(doubles(solved, m * self.n), m, transposed)
+            self.solve_rows(self.n, transposed, doubles(solved, m * self.n), m, self.n)
         else:
-            self.solve_spread(doubles(solved, m * self.n), m, transposed)
+            self.solve_spread(self.n, transposed, doubles(solved, m * self.n), m, self.n)
         return solved
 
     def solve_product(self, rows):
@@ -189,8 +193,15 @@ cdef class Triangular:
             for i in range(count):
                 memcpy(b + i * ld, new + i * n if i < m else old + (i - m) * n, n * sizeof(double))
             loops().delete_row(self.data, self.n, index, factor.data, b, fused, ld, work)
-            loops().solve(factor.data, kept, False, b, count - fused, ld, work)
+            if count > FGP_STRIP:
+                with gil:
+                    factor.solve_spread(kept, False, b, count, ld)
+            else:
+                loops().solve(factor.data, kept, False, b, count - fused, ld, work)
             for i in range(count):  # Each is solved with the kept rows; go on with the new ones.
+                if i % FGP_STRIP == FGP_STRIP - 1:
+                    with gil:
+                        PyErr_CheckSignals()
                 row = b + i * ld
                 for j in range(min(i, m)):
                     row[kept + j] -= dot(b + j * ld, row, kept + j)

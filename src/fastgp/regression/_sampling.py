@@ -1,22 +1,28 @@
 """Joint draws at a finite set of points."""
 
+import itertools
+
 import numpy as np
 
 from fastgp._core._blas import matmul
 from fastgp._posterior import Posterior
 from fastgp._typing import Array
 
+_DOUBLES_AT_A_TIME = 2**22  # Ctrl-C is seen between blocks of draws.
+
 
 def joint_draws(posterior: Posterior, points: Array, count: int, rng: np.random.Generator) -> Array:
     """Draws of shape (count, m), or (count, m, outputs)."""
     m = len(points)
     mean = np.reshape(posterior.predictor.mean(points), (m, posterior.n_outputs))
-    draws = np.tile(mean, (count, 1, 1))
+    draws = np.empty((count, *mean.shape))
+    size = max(_DOUBLES_AT_A_TIME // max(m, 1), 1)
     for expansion in posterior.expansions if m else ():
         root = _root(expansion.covariance(points), expansion.basis.diagonal(points))
-        for output in expansion.outputs:
-            normal = rng.standard_normal((count, m))[:, : root.shape[1]]
-            draws[:, :, output] += matmul(normal, root.T)
+        for output, first in itertools.product(expansion.outputs, range(0, count, size)):
+            block = draws[first : first + size, :, output]
+            normal = rng.standard_normal(block.shape)[:, : root.shape[1]]
+            block[...] = mean[:, output] + matmul(normal, root.T)
     return draws[:, :, 0] if posterior.flat else draws
 
 
