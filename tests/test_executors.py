@@ -5,6 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 import fastgp
 from tests.common import KERNELS, fixed_gp, problem
@@ -22,6 +23,14 @@ class Counted:
     def submit(self, function, *arguments):
         self.tasks += 1
         return self.executor.submit(function, *arguments)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def one_blas_thread():
+    """Here and in the workers, as SciPy's L-BFGS-B rounds differently on more."""
+    with pytest.MonkeyPatch.context() as patch, threadpool_limits(1):
+        patch.setenv("OPENBLAS_NUM_THREADS", "1")
+        yield
 
 
 @pytest.fixture(scope="module", params=["processes", "dask"])
