@@ -26,7 +26,12 @@ def test_a_learned_plant_follows_a_new_input_inside_its_band():
         y[t + 1] = 0.7 * y[t] + np.tanh(2 * u[t])
     model = fastgp.GPNOE(n_out=1, n_in=1).fit(u[:150], y[:150] + rng.normal(0, 0.02, 150))
     run = model.simulate(
-        u[150:], y_init=y[150:151], method="sample", n_samples=20, include_noise=True
+        u[150:],
+        y_init=y[150:151],
+        method="sample",
+        n_samples=20,
+        include_noise=True,
+        random_state=0,
     )
     assert np.std(run.mean - y[150:]) < 0.1 * np.std(y)
     assert np.mean(np.abs(run.mean - y[150:]) <= 3 * run.std) > 0.9

@@ -25,14 +25,16 @@ def growing(kernel=None):
 @pytest.mark.parametrize("extra", [k.SquaredExponential(1e-6, 1.0), k.Matern(2.5, 1e-6, 1.0)])
 def test_a_diverging_run_names_its_step(method, extra, isa):
     model = growing(k.Linear(1e6, 0.0) + extra)
-    assert np.isfinite(model.simulate(x0=2.0, steps=50, method=method, n_samples=2).mean).all()
+    options = {"x0": 2.0, "method": method, "n_samples": 2, "random_state": 0}
+    assert np.isfinite(model.simulate(steps=50, **options).mean).all()
     with pytest.raises(FloatingPointError, match=r"diverged at step 50\b"):
-        model.simulate(x0=2.0, steps=500, method=method, n_samples=2)
+        model.simulate(steps=500, **options)
 
 
 def test_a_diverging_batch_names_its_run():
+    starts = [[0.0], [1e-60], [2.0]]
     with pytest.raises(FloatingPointError, match="step 50 of sample 0 of run 2"):
-        growing().simulate(x0=[[0.0], [1e-60], [2.0]], steps=60, method="sample", n_samples=1)
+        growing().simulate(x0=starts, steps=60, method="sample", n_samples=1, random_state=0)
 
 
 def test_a_diverging_variance_is_not_returned():
@@ -66,9 +68,9 @@ def counting(limit):
 @pytest.mark.parametrize("method", ["mean", "linear", "moments", "sample"])
 def test_a_failing_mean_function_is_placed(method):
     with pytest.raises(FloatingPointError, match="step 5: the mean function"):
-        counting(lambda: np.nan).simulate(x0=0.0, steps=9, method=method)
+        counting(lambda: np.nan).simulate(x0=0.0, steps=9, method=method, random_state=0)
     with pytest.raises(ZeroDivisionError) as caught:
-        counting(lambda: 1 / 0).simulate(x0=0.0, steps=9, method=method)
+        counting(lambda: 1 / 0).simulate(x0=0.0, steps=9, method=method, random_state=0)
     assert "step 5" in caught.value.__notes__[0]
 
 
@@ -76,7 +78,7 @@ def test_a_failing_mean_function_is_placed(method):
 def test_an_undefined_observation_is_placed(method):
     model = hidden_model(lambda x: np.log(abs(x[:, 0]) - 2))
     with pytest.raises(FloatingPointError, match=r"step 1\b.*observation"):
-        model.simulate(inputs(5), x0=[9.0, 0.0], method=method, n_samples=1)
+        model.simulate(inputs(5), x0=[9.0, 0.0], method=method, n_samples=1, random_state=0)
 
 
 U, Y = inputs(9, 2), inputs(4)
