@@ -27,7 +27,7 @@ from bench import datasets
 from bench.datasets import PLANTS, Plant
 from bench.report import Report, duration, outcome
 from fastgp import GPNOE, GPSSM, kernels
-from fastgp._typing import Array
+from fastgp._util.typing import Array
 
 Rows = Iterator[list[str]]
 

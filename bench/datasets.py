@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastgp._typing import Array
+from fastgp._util.typing import Array
 
 
 def folder() -> Path:

@@ -12,8 +12,8 @@ from fastgp import kernels as k
 from fastgp import reference
 from fastgp._core._cholesky import cholesky
 from fastgp._core._draws import Draws, Waves
-from fastgp._function_draws import draw_functions
-from fastgp._posterior import Expansion
+from fastgp._gp.function_draws import draw_functions
+from fastgp._gp.posterior import Expansion
 from tests.common import KERNELS, assert_close, every_kernel, fixed_gp, problem
 
 QUERIES = problem(5, seed=1)[0]

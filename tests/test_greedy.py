@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fastgp import kernels as k
-from fastgp._greedy import greedy_rows, pivoted_factor, pivots
+from fastgp._gp.centers import greedy_rows, pivoted_factor, pivots
 from tests.common import KERNELS, assert_close, every_kernel, problem
 
 

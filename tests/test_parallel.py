@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import fastgp
-from fastgp import _progress
-from fastgp._core._work import Work
-from fastgp._parallel import each, spread
+from fastgp._util import progress as _progress
+from fastgp._util._work import Work
+from fastgp._util.threads import each, spread
 from fastgp.dynamics import _moments
 from tests.common import KERNELS, fixed_gp, problem
 from tests.dynamics.systems import inputs, model_of, stable_gp

@@ -3,11 +3,11 @@
 from typing import Any
 
 from fastgp import kernels
-from fastgp._config import get_include, show_config
 from fastgp._core._predictor import Predictor
-from fastgp._errors import FastGPWarning, NotFittedError
-from fastgp._parallel import get_num_threads, set_num_threads
+from fastgp._core.config import get_include, show_config
 from fastgp._storage import load, save
+from fastgp._util.errors import FastGPWarning, NotFittedError
+from fastgp._util.threads import get_num_threads, set_num_threads
 from fastgp.dynamics import GPNOE, GPSSM, Trajectory, select_order
 from fastgp.regression import GPRegressor, SparseGPRegressor
 
@@ -42,7 +42,7 @@ _LAZY_MODULES = (
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
-        from fastgp._config import version
+        from fastgp._core.config import version
 
         return version()
     if name in _LAZY_MODULES:

@@ -15,9 +15,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastgp._greedy import pivots
-from fastgp._typing import Array, Seed
-from fastgp._validation import (
+from fastgp._gp.centers import pivots
+from fastgp._util.typing import Array, Seed
+from fastgp._util.validation import (
     as_count,
     as_floats,
     as_generator,

@@ -10,7 +10,7 @@ install_subdir(
   meson.current_source_dir(),
   install_dir: py.get_install_dir(),
   install_tag: 'python-runtime',
-  exclude_files: ['meson.build'],
+  exclude_files: ['meson.build', '_util/meson.build', '_util/_work.pyx'],
   exclude_directories: ['_core'] + caches,
 )
 
@@ -18,3 +18,4 @@ install_subdir(
 py.install_sources('../csrc/profiles.h', '../csrc/simd/portable.h', subdir: 'fastgp/export')
 
 subdir('_core')
+subdir('_util')

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastgp._typing import Array, Seed
-from fastgp._validation import as_count, as_floats, as_number, as_points, as_probability
+from fastgp._util.typing import Array, Seed
+from fastgp._util.validation import as_count, as_floats, as_number, as_points, as_probability
 from fastgp.bounds import Band
-from fastgp.dynamics._trajectory import Trajectory
+from fastgp.dynamics._run.trajectory import Trajectory
 from fastgp.regression import GPRegressor
 from fastgp.regression._base import Regressor, as_regressor
 

@@ -14,10 +14,17 @@ import numpy as np
 
 from fastgp._core._basis import Basis
 from fastgp._core._blas import matmul
-from fastgp._frozen import Frozen
-from fastgp._parallel import spread
-from fastgp._typing import Array
-from fastgp._validation import Names, as_floats, as_number, as_points, check_names, column_names
+from fastgp._util.frozen import Frozen
+from fastgp._util.threads import spread
+from fastgp._util.typing import Array
+from fastgp._util.validation import (
+    Names,
+    as_floats,
+    as_number,
+    as_points,
+    check_names,
+    column_names,
+)
 from fastgp.kernels import Kernel
 from fastgp.kernels._base import as_kernel
 from fastgp.kernels._program import Factor, Term, bind, flatten

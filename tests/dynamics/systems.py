@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from fastgp import kernels as k
-from fastgp.dynamics._model import DynamicalModel
+from fastgp.dynamics._models.verbs import DynamicalModel
 from fastgp.dynamics._system import System
 from tests.common import fixed_gp
 
@@ -19,8 +19,13 @@ def model_of(gp, n_out=1, n_in=1, delay=1, noise=0.0, process=0.0, **fields):
     model = DynamicalModel()
     model._system = System(
         dataclasses.replace(posterior, flat=False),
-        *(n_out, n_in, delay, n_inputs, fields.pop("flat", posterior.flat)),
-        *(np.full(n_outputs, noise), np.full(q, process)),
+        *(
+            n_out,
+            n_in,
+            tuple(np.resize(delay, n_inputs).tolist()),
+            fields.pop("flat", posterior.flat),
+        ),
+        *(np.full(n_outputs, noise), np.diag(np.full(q, process))),
         **fields,
     )
     return model

@@ -10,7 +10,7 @@ from fastgp._core._draws import DrawnRollout
 from fastgp._core._propagation import LinearRollout, MomentRollout, SigmaRollout
 from fastgp._core._rollout import Rollout
 from fastgp._core._stepper import Stepper
-from fastgp.dynamics._stepping import Host
+from fastgp.dynamics._run.stepping import Host
 from tests.common import fixed_gp
 from tests.dynamics.systems import hidden_model, inputs, model_of, stable_gp
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import fastgp
 from fastgp import reference
-from fastgp._progress import Progress
-from fastgp.dynamics import _simulation
+from fastgp._util.progress import Progress
+from fastgp.dynamics._run import simulation as _simulation
 from tests.common import assert_close, every_kernel, fixed_gp
 from tests.dynamics.systems import hidden_model, inputs, model_of, plain_run, stable_gp
 

@@ -10,7 +10,7 @@ import fastgp
 from fastgp import kernels as k
 from fastgp import reference
 from fastgp._core._cholesky import cholesky
-from fastgp._posterior import Expansion
+from fastgp._gp.posterior import Expansion
 from tests.common import KERNELS, assert_close, central_differences, fixed_gp
 from tests.dynamics.systems import hidden_model, inputs, model_of, stable_gp
 

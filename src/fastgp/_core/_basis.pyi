@@ -1,4 +1,4 @@
-from fastgp._typing import Array
+from fastgp._util.typing import Array
 from fastgp.kernels._program import Program
 
 class Basis:

@@ -1,3 +1,3 @@
-from fastgp._typing import Array
+from fastgp._util.typing import Array
 
 def matmul(a: Array, b: Array) -> Array: ...

@@ -1,6 +1,6 @@
 from fastgp._core._basis import Basis
 from fastgp._core._triangular import Triangular
-from fastgp._typing import Array
+from fastgp._util.typing import Array
 
 def uses_lapack(n: int) -> bool: ...
 def cholesky(matrix: Array, overwrite: bool = False) -> Triangular | None: ...

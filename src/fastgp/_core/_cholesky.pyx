@@ -23,7 +23,7 @@ import numpy as np
 
 from fastgp._core._loops import active
 from fastgp._core._triangular import from_dense
-from fastgp._parallel import each
+from fastgp._util.threads import each
 
 cnp.import_array()
 

@@ -3,7 +3,7 @@ from collections.abc import Iterable, Sequence
 from fastgp._core._predictor import Predictor
 from fastgp._core._rollout import Rollout
 from fastgp._core._triangular import Triangular
-from fastgp._typing import Array
+from fastgp._util.typing import Array
 
 def squared_row_norms(factor: Triangular) -> Array: ...
 

@@ -23,8 +23,8 @@ from fastgp._core._triangular cimport Triangular
 
 import numpy as np
 
-from fastgp._parallel import spread
-from fastgp._validation import frozen
+from fastgp._util.threads import spread
+from fastgp._util.validation import frozen
 
 cnp.import_array()
 

@@ -1,6 +1,6 @@
 from fastgp._core._basis import Basis
 from fastgp._core._triangular import Triangular
-from fastgp._typing import Array
+from fastgp._util.typing import Array
 
 def log_likelihood(factor: Triangular, residual: Array, alpha: Array) -> float: ...
 def likelihood_gradient(basis: Basis, factor: Triangular, weights: Array) -> Array: ...

@@ -1,6 +1,6 @@
 from numpy.typing import ArrayLike
 
-from fastgp._typing import Array
+from fastgp._util.typing import Array
 
 def supported() -> list[str]: ...
 def active() -> str: ...

@@ -12,7 +12,7 @@ from fastgp._core._predictor cimport HESSIAN, JACOBIAN, MEAN, N_QUANTITIES, VARI
 
 import ctypes
 
-from fastgp._validation import check_choice
+from fastgp._util.validation import check_choice
 
 
 cdef extern from "fastgp.h" nogil:

@@ -3,8 +3,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from fastgp._core._pointer import CFunction
-from fastgp._posterior import Posterior
-from fastgp._typing import Array
+from fastgp._gp.posterior import Posterior
+from fastgp._util.typing import Array
 
 # Results are floats or arrays, by the shape of z and of the fitted y.
 class Predictor:

@@ -24,8 +24,8 @@ from fastgp._core._triangular cimport Triangular, solve_seconds
 
 import numpy as np
 
-from fastgp._parallel import spread
-from fastgp._validation import as_query
+from fastgp._util.threads import spread
+from fastgp._util.validation import as_query
 
 cnp.import_array()
 

@@ -2,7 +2,7 @@ from collections.abc import Callable, Sequence
 
 from fastgp._core._predictor import Predictor
 from fastgp._core._rollout import Rollout
-from fastgp._typing import Array
+from fastgp._util.typing import Array
 
 class LinearRollout(Rollout):
     def __init__(

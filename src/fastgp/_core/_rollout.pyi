@@ -1,5 +1,5 @@
 from fastgp._core._predictor import Predictor
-from fastgp._typing import Array
+from fastgp._util.typing import Array
 
 class Rollout:
     failed_row: int

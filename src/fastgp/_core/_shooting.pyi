@@ -1,7 +1,7 @@
 from collections.abc import Sequence
 
 from fastgp._core._predictor import Predictor
-from fastgp._typing import Array, Indices
+from fastgp._util.typing import Array, Indices
 
 def run(
     predictor: Predictor, initial: Array, inputs: Array, lengths: Indices, low: Array, high: Array

@@ -15,7 +15,7 @@ from fastgp._core._predictor cimport MEAN, Predictor
 
 import numpy as np
 
-from fastgp._parallel import spread
+from fastgp._util.threads import spread
 
 cnp.import_array()
 

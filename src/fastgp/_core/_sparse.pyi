@@ -1,5 +1,5 @@
 from fastgp._core._basis import Basis
-from fastgp._typing import Array
+from fastgp._util.typing import Array
 
 def add_products(total: Array, rows: Array) -> None: ...
 def point_gradient(basis: Basis, Z: Array, weights: Array) -> Array: ...

@@ -11,7 +11,7 @@ from fastgp._core._loops cimport loops
 
 import numpy as np
 
-from fastgp._parallel import spread
+from fastgp._util.threads import spread
 
 cnp.import_array()
 

@@ -3,8 +3,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from fastgp._core._rollout import Rollout
-from fastgp._typing import Array
-from fastgp.dynamics._stepping import Host
+from fastgp._util.typing import Array
+from fastgp.dynamics._run.stepping import Host
 
 class Stepper:
     def __init__(

@@ -12,7 +12,7 @@ from fastgp._core._rollout cimport Rollout
 
 import numpy as np
 
-from fastgp._validation import as_floats, check_names
+from fastgp._util.validation import as_floats, check_names
 
 cnp.import_array()
 

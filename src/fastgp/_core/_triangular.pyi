@@ -1,4 +1,4 @@
-from fastgp._typing import Array
+from fastgp._util.typing import Array
 
 class Triangular:
     n: int

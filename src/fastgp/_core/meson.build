@@ -35,7 +35,6 @@ modules = [
   '_stepper',
   '_sparse',
   '_triangular',
-  '_work',
 ]
 
 # Only _loops links the C library; the others reach it through that module's table.
@@ -53,4 +52,4 @@ foreach name : modules
   )
   py.install_sources(name + '.pyi', subdir: 'fastgp/_core')
 endforeach
-py.install_sources('__init__.py', subdir: 'fastgp/_core')
+py.install_sources('__init__.py', 'config.py', subdir: 'fastgp/_core')

@@ -6,8 +6,8 @@ import os
 from collections.abc import Callable
 from typing import Any, BinaryIO
 
-from fastgp._errors import warn
-from fastgp._validation import as_count
+from fastgp._util.errors import warn
+from fastgp._util.validation import as_count
 
 # The other modules load on first use, which keeps ``import fastgp`` short.
 
@@ -24,10 +24,10 @@ def save(model: Any, path: str | os.PathLike[str] | BinaryIO) -> None:
     path : path or binary file
         A path is used as it is, and replaced atomically: a failure leaves the old file whole.
     """
-    from fastgp._files import replacing
     from fastgp._storage.archive import write_archive
     from fastgp._storage.header import Writer
     from fastgp._storage.models import write_model
+    from fastgp._util.files import replacing
 
     writer = Writer()
     header = write_model(writer, model)

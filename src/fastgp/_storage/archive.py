@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from fastgp._typing import Array
+from fastgp._util.typing import Array
 
 HEADER = "header.json"
 _FREE_BYTES = 2**28

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from fastgp._posterior import Posterior
+from fastgp._gp.posterior import Posterior
 from fastgp._storage.header import Function, Json, Node, Writer, number
 from fastgp._storage.posterior import read_function, write_function, write_names
-from fastgp._typing import Array
-from fastgp.dynamics._identify.observation import Observation
-from fastgp.dynamics._identify.report import Training
+from fastgp._util.typing import Array
+from fastgp.dynamics._run.observation import Observation
 from fastgp.dynamics._system import System
+from fastgp.dynamics._train.report import Training
 
 
 def write_system(writer: Writer, system: System) -> Json:
@@ -54,11 +54,11 @@ def read_system(node: Node, posterior: Posterior, is_state_space: bool) -> Syste
         node["state_covariance"].fail("has a negative variance.")
     return System(
         posterior,
-        *lags,
-        n_inputs,
+        *lags[:2],
+        (lags[2],) * n_inputs,
         flat,
         noise_variance=node["noise_variance"].variances(n_outputs),
-        process_variance=node["process_variance"].variances(q),
+        process_covariance=np.diag(node["process_variance"].variances(q)),
         observation=node["observation"].optional(_read_observation, q, n_outputs),
         state_mean=node["state_mean"].optional(Node.array, q),
         state_covariance=covariance,

@@ -13,8 +13,8 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 
 from fastgp._storage.archive import Archive, BadFile
-from fastgp._typing import Array
-from fastgp._validation import Names
+from fastgp._util.typing import Array
+from fastgp._util.validation import Names
 
 Json = Any
 Function = Callable[..., Any]

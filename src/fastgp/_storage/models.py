@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from fastgp._config import version
 from fastgp._core._predictor import Predictor
+from fastgp._core.config import version
 from fastgp._storage.archive import BadFile
 from fastgp._storage.arguments import read_argument, write_argument
 from fastgp._storage.dynamics import read_system, read_training, write_system, write_training

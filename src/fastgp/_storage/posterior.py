@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from fastgp._core._triangular import Triangular, from_dense
-from fastgp._errors import warn
-from fastgp._mean import Mean
-from fastgp._posterior import Expansion, Posterior
+from fastgp._gp.mean import Mean
+from fastgp._gp.posterior import Expansion, Posterior
 from fastgp._storage.header import Function, Json, Node, Writer
 from fastgp._storage.kernels import read_fitted_kernel, write_kernel
-from fastgp._typing import Array
+from fastgp._util.errors import warn
+from fastgp._util.typing import Array
 
 _PROBES = 8  # points at which a callable's values are kept, to know it again
 _SAME_VALUES = 1e-6  # as a share of their size

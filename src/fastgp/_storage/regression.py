@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from fastgp._posterior import Posterior
+from fastgp._gp.posterior import Posterior
 from fastgp._storage.header import Json, Node, Writer, number
 from fastgp._storage.kernels import read_kernel, write_kernel
 from fastgp._tuning.search import Optimum, Tuning
 from fastgp._tuning.space import Noise
-from fastgp._typing import Array
-from fastgp._validation import frozen
+from fastgp._util.typing import Array
+from fastgp._util.validation import frozen
 from fastgp.regression._conditioning import ExactFit
 from fastgp.regression._sparse_fit import SparseFit
 

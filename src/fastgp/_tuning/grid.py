@@ -8,8 +8,8 @@ import numpy as np
 
 from fastgp._tuning.search import Objective
 from fastgp._tuning.space import Noise
-from fastgp._typing import Array
-from fastgp._validation import as_floats
+from fastgp._util.typing import Array
+from fastgp._util.validation import as_floats
 from fastgp.kernels._program import Program
 
 

@@ -17,14 +17,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgp._greedy import greedy_rows
-from fastgp._mean import spread_of
-from fastgp._parallel import each_on
+from fastgp._gp.centers import greedy_rows
+from fastgp._gp.mean import spread_of
 from fastgp._tuning.objectives import ExactObjective
 from fastgp._tuning.search import Optimum, Tuned, Tuning, tune
 from fastgp._tuning.space import Noise, Space
 from fastgp._tuning.variational import SparseObjective
-from fastgp._typing import Array
+from fastgp._util.threads import each_on
+from fastgp._util.typing import Array
 from fastgp.kernels import Kernel, Matern
 from fastgp.kernels._program import flatten
 

@@ -17,7 +17,7 @@ from fastgp._core._exact import likelihood_gradient, log_likelihood
 from fastgp._core._triangular import Triangular
 from fastgp._tuning.space import Noise
 from fastgp._tuning.starts import Detail, missed_detail
-from fastgp._typing import Array, Indices
+from fastgp._util.typing import Array, Indices
 from fastgp.kernels._program import Program
 
 LOG_2PI = math.log(2 * math.pi)

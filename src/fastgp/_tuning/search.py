@@ -9,10 +9,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fastgp._parallel import each_on
 from fastgp._tuning.space import Noise, Space
 from fastgp._tuning.starts import Detail
-from fastgp._typing import Array
+from fastgp._util.threads import each_on
+from fastgp._util.typing import Array
 from fastgp.kernels import Kernel
 
 _MOST_ITERATIONS = 500

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from fastgp._tuning.starts import Detail, guesses
-from fastgp._typing import Array
+from fastgp._util.typing import Array
 from fastgp.kernels import Kernel
 from fastgp.kernels._program import flatten, free_values, with_values
 

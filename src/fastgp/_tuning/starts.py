@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgp._mean import ROUNDING, deviation, spread_of
-from fastgp._typing import Array
+from fastgp._gp.mean import ROUNDING, deviation, spread_of
+from fastgp._util.typing import Array
 from fastgp.kernels import Kernel, Periodic, Product, Scaled, Sum
 from fastgp.kernels._dot import DotProduct
 from fastgp.kernels._leaf import Leaf

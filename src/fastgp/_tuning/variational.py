@@ -21,7 +21,7 @@ from fastgp._core._sparse import add_products, point_gradient
 from fastgp._core._triangular import Triangular
 from fastgp._tuning.objectives import LEAST_JITTER, LOG_2PI
 from fastgp._tuning.space import Noise
-from fastgp._typing import Array
+from fastgp._util.typing import Array
 from fastgp.kernels._program import Program
 
 _TILE = 96  # Tiles have a multiple of this many rows: whole strips and blocks of the C loops.

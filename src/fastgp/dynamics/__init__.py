@@ -1,8 +1,8 @@
 """Dynamical models."""
 
-from fastgp.dynamics._noe import GPNOE
-from fastgp.dynamics._order import select_order
-from fastgp.dynamics._ssm import GPSSM
-from fastgp.dynamics._trajectory import Trajectory
+from fastgp.dynamics._models.noe import GPNOE
+from fastgp.dynamics._models.ssm import GPSSM
+from fastgp.dynamics._run.trajectory import Trajectory
+from fastgp.dynamics._select.order import select_order
 
 __all__ = ["GPNOE", "GPSSM", "Trajectory", "select_order"]

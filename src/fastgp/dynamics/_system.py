@@ -4,56 +4,86 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from fastgp._frozen import Frozen
-from fastgp._posterior import Posterior
-from fastgp._typing import Array
-from fastgp._validation import Names
+from fastgp._gp.posterior import Posterior
+from fastgp._util.frozen import Frozen
+from fastgp._util.typing import Array
+from fastgp._util.validation import Names
 
 
 @dataclass(frozen=True, eq=False)
 class System(Frozen):
-    """A learned map f that feeds a shift register.
+    """A learned map f that feeds a shift register, and the sensor that reads it.
 
-    With q the outputs of f and ``w[t] = f(z[t])``, the argument of f is, oldest first,
+    With q the outputs of f, and ``v[t, j] = u[t - delays[j], j]`` the inputs after their dead times,
 
-        z[t] = [w[t - n_out], ..., w[t - 1], u[t - delay - n_in + 1], ..., u[t - delay]].
+        w[t] = f(w[t - n_out], ..., w[t - 1], v[t - n_in + 1], ..., v[t]) + process noise
+        y[t] = g(w[t]) + feedthrough (u[t] - input_mean) + drift[t] + sensor noise.
 
-    In a GP-NOE, w is the output. In a GP-SSM it is the state and ``n_out = n_in = delay = 1``.
+    In a GP-NOE, w is the output. In a GP-SSM it is the state and ``n_out = n_in = 1``.
     f gives the next value itself, not an increment: an identity belongs in its mean's slope.
     """
 
     posterior: Posterior  # of f; never flat
     n_out: int
     n_in: int
-    delay: int
-    n_inputs: int  # columns of u; 0 if there is no input
+    delays: tuple[int, ...]  # one for each column of u
     flat: bool  # whether the fitted y was 1-D
-    noise_variance: Array  # (outputs,) of the measurement of y; it is not fed back
-    process_variance: Array  # (q,) added to w at every step, and fed back
+    noise_variance: Array  # (outputs,) of the sensor; it is not fed back
+    process_covariance: Array  # (q, q) of what is added to w at every step, and fed back
 
-    # y = w if None. Else y = observation @ w, or observation(w) for rows of states (m, q).
+    # g is the identity if None. Else g(w) = observation @ w, or observation(w) for rows (m, q).
     observation: Array | Callable[[Array], Any] | None = None
 
-    # What is known of hidden states before any output is measured.
-    state_mean: Array | None = None  # (q,)
-    state_covariance: Array | None = None  # (q, q)
+    # What is known of the register before any output is measured. With these a run starts from an
+    # estimate; without them, from the measured outputs themselves.
+    state_mean: Array | None = None  # (n_out q,)
+    state_covariance: Array | None = None  # (n_out q, n_out q)
 
     # The columns of u and y, if those were data frames.
     input_names: Names = None
     output_names: Names = None
+
+    feedthrough: Array | None = None  # (outputs, inputs); only beside an observation
+    input_mean: Array | None = None  # (inputs,) in training; always there with a feedthrough
+
+    # What the model is likely to miss on a new record, beyond its noise: for each output a
+    # stationary first-order process. It widens the bands of measurements, and is not fed back.
+    drift_variance: Array | None = None  # (outputs,)
+    drift_pole: Array | None = None  # (outputs,) its correlation from one row to the next
+
+    # Outputs that wrap, each logged in [floor, floor + 2 pi). Such an output is the value of f with
+    # the same index, which runs on unwrapped: a whole turn added to all its lags adds one to that
+    # value of f, and changes no other.
+    angles: tuple[int, ...] = ()
+    angle_floors: tuple[float, ...] = ()
+
+    dt: float | None = None  # seconds a row
 
     @property
     def q(self) -> int:
         return self.posterior.n_outputs
 
     @property
+    def n_inputs(self) -> int:
+        return len(self.delays)
+
+    @property
     def n_outputs(self) -> int:
         return len(self.noise_variance)
 
     @property
+    def delay(self) -> int:
+        """The shortest dead time."""
+        return min(self.delays, default=1)
+
+    @property
+    def process_variance(self) -> Array:
+        return self.process_covariance.diagonal().copy()
+
+    @property
     def input_history(self) -> int:
         """How many rows of u before row t are read for row t."""
-        return self.delay + self.n_in - 1 if self.n_inputs and self.n_in else 0
+        return max(self.delays) + self.n_in - 1 if self.delays and self.n_in else 0
 
     @property
     def history(self) -> int:

@@ -6,8 +6,8 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from fastgp._files import replacing
-from fastgp.dynamics._model import DynamicalModel
+from fastgp._util.files import replacing
+from fastgp.dynamics._models.verbs import DynamicalModel
 from fastgp.export._c_dynamics import system_code
 from fastgp.export._c_posterior import posterior_code
 from fastgp.export._c_text import Code, comment, define

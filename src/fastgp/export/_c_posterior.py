@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastgp._posterior import Expansion, Posterior
+from fastgp._gp.posterior import Expansion, Posterior
 from fastgp.export._c_text import Code, Function, comment, define, indent, number, table
 from fastgp.export._parts import Product, Profile, products_of
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgp._typing import Array
+from fastgp._util.typing import Array
 
 _NUMBERS_A_LINE = 3  # of at most 24 characters each
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastgp._core._triangular import Triangular
-from fastgp._posterior import Expansion
-from fastgp._typing import Array
+from fastgp._gp.posterior import Expansion
+from fastgp._util.typing import Array
 from fastgp.export._parts import Product, Profile, posterior_of, products_of
 
 # Matern kernels use their series below this q, where its next term is under 1e-18.

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
 from fastgp._core._predictor import Predictor
-from fastgp._estimator import Estimator
-from fastgp._posterior import Expansion, Posterior
+from fastgp._gp.estimator import Estimator
+from fastgp._gp.posterior import Expansion, Posterior
 from fastgp.kernels._program import Factor, flatten
 
 

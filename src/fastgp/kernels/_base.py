@@ -8,8 +8,8 @@ import numbers
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NoReturn, Self
 
-from fastgp._typing import Array
-from fastgp._validation import as_number, as_points, column_names
+from fastgp._util.typing import Array
+from fastgp._util.validation import as_number, as_points, column_names
 from fastgp.kernels._program import Term, bind
 
 if TYPE_CHECKING:

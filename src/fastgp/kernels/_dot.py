@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from fastgp._typing import Array
-from fastgp._validation import as_count, as_floats, frozen
+from fastgp._util.typing import Array
+from fastgp._util.validation import as_count, as_floats, frozen
 from fastgp.kernels._leaf import Dims, Fixed, Leaf, Limits, Values, as_scalar, as_values, by_column
 from fastgp.kernels._program import Factor, Term
 

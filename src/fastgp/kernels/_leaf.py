@@ -10,8 +10,8 @@ from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
-from fastgp._typing import Array
-from fastgp._validation import as_count, as_floats, as_number, frozen
+from fastgp._util.typing import Array
+from fastgp._util.validation import as_count, as_floats, as_number, frozen
 from fastgp.kernels._base import Kernel
 from fastgp.kernels._program import Term
 

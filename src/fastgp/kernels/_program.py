@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from fastgp._core._basis import Basis
-from fastgp._typing import Array
-from fastgp._validation import frozen
+from fastgp._util.typing import Array
+from fastgp._util.validation import frozen
 
 if TYPE_CHECKING:
     from fastgp.kernels._base import Kernel

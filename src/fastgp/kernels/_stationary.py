@@ -8,7 +8,7 @@ import numbers
 from collections.abc import Mapping
 from typing import ClassVar
 
-from fastgp._typing import Array
+from fastgp._util.typing import Array
 from fastgp.kernels._leaf import Dims, Fixed, Leaf, Limits, Values, as_scalar, as_values, by_column
 from fastgp.kernels._program import Factor, Term
 

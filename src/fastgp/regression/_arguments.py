@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from fastgp._tuning.space import Noise
-from fastgp._typing import Indices
-from fastgp._validation import as_count, as_floats, frozen
+from fastgp._util.typing import Indices
+from fastgp._util.validation import as_count, as_floats, frozen
 from fastgp.kernels import Kernel, Matern
 from fastgp.kernels._base import as_kernel
 

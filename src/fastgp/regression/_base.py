@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from fastgp._core._predictor import Predictor
-from fastgp._errors import not_fitted, warn
-from fastgp._estimator import Estimator
-from fastgp._frozen import Frozen
-from fastgp._function_draws import FunctionDraws, draw_functions
-from fastgp._mean import fit_mean
-from fastgp._parallel import each_on
-from fastgp._posterior import Posterior, no_data
+from fastgp._gp.estimator import Estimator
+from fastgp._gp.function_draws import FunctionDraws, draw_functions
+from fastgp._gp.mean import fit_mean
+from fastgp._gp.posterior import Posterior, no_data
 from fastgp._tuning.search import Tuning
 from fastgp._tuning.space import Noise
-from fastgp._typing import Array, Seed
-from fastgp._validation import as_count, as_floats, as_generator, as_points
+from fastgp._util.errors import not_fitted, warn
+from fastgp._util.frozen import Frozen
+from fastgp._util.threads import each_on
+from fastgp._util.typing import Array, Seed
+from fastgp._util.validation import as_count, as_floats, as_generator, as_points
 from fastgp.kernels import Kernel
 from fastgp.regression._arguments import kernel_per_output
 from fastgp.regression._sampling import joint_draws

@@ -13,10 +13,10 @@ import numpy as np
 from fastgp._core._basis import Basis
 from fastgp._core._cholesky import factorize, uses_lapack
 from fastgp._core._triangular import Triangular
-from fastgp._posterior import Expansion
+from fastgp._gp.posterior import Expansion
 from fastgp._tuning.objectives import LEAST_JITTER
 from fastgp._tuning.space import Noise
-from fastgp._typing import Array
+from fastgp._util.typing import Array
 from fastgp.kernels import Kernel
 from fastgp.kernels._program import bind
 from fastgp.regression._base import Fit

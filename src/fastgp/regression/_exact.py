@@ -10,15 +10,15 @@ import numpy as np
 
 from fastgp._core._cholesky import factorize
 from fastgp._core._exact import likelihood_gradient, log_likelihood
-from fastgp._mean import fit_mean
-from fastgp._posterior import Posterior
-from fastgp._progress import Progress
+from fastgp._gp.mean import fit_mean
+from fastgp._gp.posterior import Posterior
 from fastgp._tuning.grid import evaluate_grid
 from fastgp._tuning.objectives import ExactObjective, Folds, HeldOut
 from fastgp._tuning.search import tune
 from fastgp._tuning.space import Space
-from fastgp._typing import Array, Indices, Seed
-from fastgp._validation import (
+from fastgp._util.progress import Progress
+from fastgp._util.typing import Array, Indices, Seed
+from fastgp._util.validation import (
     as_count,
     as_generator,
     as_training_set,

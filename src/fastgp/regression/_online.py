@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastgp._core._triangular import Triangular
-from fastgp._posterior import Expansion, Posterior
+from fastgp._gp.posterior import Expansion, Posterior
 from fastgp._tuning.space import Noise
-from fastgp._typing import Array
-from fastgp._validation import as_floats, as_points, as_query, frozen
+from fastgp._util.typing import Array
+from fastgp._util.validation import as_floats, as_points, as_query, frozen
 from fastgp.kernels._program import bind
 from fastgp.regression._arguments import noise_per_output
 from fastgp.regression._base import Fit

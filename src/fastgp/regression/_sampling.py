@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 
 from fastgp._core._blas import matmul
-from fastgp._posterior import Posterior
-from fastgp._typing import Array
+from fastgp._gp.posterior import Posterior
+from fastgp._util.typing import Array
 
 _DOUBLES_AT_A_TIME = 2**22  # Ctrl-C is seen between blocks of draws.
 

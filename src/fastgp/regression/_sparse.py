@@ -8,13 +8,19 @@ from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
-from fastgp._mean import fit_mean
-from fastgp._posterior import Posterior
-from fastgp._progress import Progress
+from fastgp._gp.mean import fit_mean
+from fastgp._gp.posterior import Posterior
 from fastgp._tuning.inducing import PILOT_ROWS, SparseSearch
 from fastgp._tuning.objectives import LOG_2PI, HeldOut
-from fastgp._typing import Seed
-from fastgp._validation import as_count, as_generator, as_training_set, check_choice, column_names
+from fastgp._util.progress import Progress
+from fastgp._util.typing import Seed
+from fastgp._util.validation import (
+    as_count,
+    as_generator,
+    as_training_set,
+    check_choice,
+    column_names,
+)
 from fastgp.kernels import Kernel
 from fastgp.kernels._program import flatten, free_values
 from fastgp.regression._arguments import kernel_per_output, noise_per_output

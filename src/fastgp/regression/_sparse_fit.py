@@ -12,12 +12,12 @@ from fastgp._core._blas import matmul
 from fastgp._core._cholesky import cholesky
 from fastgp._core._sparse import add_products
 from fastgp._core._triangular import from_dense
-from fastgp._greedy import pivoted_factor
-from fastgp._posterior import Expansion
+from fastgp._gp.centers import pivoted_factor
+from fastgp._gp.posterior import Expansion
 from fastgp._tuning.objectives import LEAST_JITTER
 from fastgp._tuning.space import Noise
 from fastgp._tuning.variational import Bound
-from fastgp._typing import Array
+from fastgp._util.typing import Array
 from fastgp.kernels import Kernel
 from fastgp.kernels._program import bind
 from fastgp.regression._base import Fit

@@ -1,0 +1,40 @@
+"""Reports what the library runs on."""
+
+import platform
+from pathlib import Path
+
+import numpy as np
+
+from fastgp._core import _loops
+from fastgp._util.threads import get_num_threads
+
+
+def version() -> str:
+    from importlib.metadata import version
+
+    return version("pyfastgp")
+
+
+def get_include() -> str:
+    """The directory of fastgp.h and fastgp.pxd, which declare `Predictor.c_function`'s type."""
+    return str(Path(__file__).parent.with_name("include"))
+
+
+def show_config() -> None:
+    """Print the versions, the instruction set, the threads and the BLAS that are in use."""
+    import scipy
+    from threadpoolctl import threadpool_info
+
+    lines = [
+        f"fastgp {version()}, NumPy {np.__version__}, SciPy {scipy.__version__}",
+        f"Python {platform.python_version()} on {platform.system()} {platform.machine()}",
+        f"Instruction set: {_loops.active()} (of {', '.join(_loops.supported())})",
+        f"Threads: {get_num_threads()}",
+    ]
+    lines += [
+        f"BLAS: {blas['internal_api']} {blas['version']}, kernel {blas.get('architecture')}, "
+        f"{blas['num_threads']} threads"
+        for blas in threadpool_info()
+        if blas["user_api"] == "blas"
+    ]
+    print("\n".join(lines))

@@ -1,0 +1,1 @@
+"""GPNOE and GPSSM: arguments and verbs, no numerics."""

@@ -1,0 +1,1 @@
+"""Turns arrays and frames into checked records."""

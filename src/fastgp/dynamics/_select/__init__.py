@@ -1,0 +1,1 @@
+"""Chooses a structure and a training for a record."""

@@ -1,0 +1,116 @@
+"""Chooses the lags of a GPNOE, or the states of a GPSSM, by free runs on validation rows."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from fastgp._util.progress import Progress
+from fastgp._util.validation import as_count
+from fastgp.dynamics._models.noe import GPNOE
+from fastgp.dynamics._models.ssm import GPSSM
+from fastgp.dynamics._records.reading import read_records
+from fastgp.dynamics._records.records import Records
+from fastgp.dynamics._train.settings import read_settings
+
+Model = TypeVar("Model", GPNOE, GPSSM)
+
+_LAGS = (1, 2, 4, 7, 10)
+_HIDDEN_STATES = (0, 1, 2, 3, 5)
+_MARGIN = 1.05  # A higher order must beat a lower one by this factor.
+_PATIENCE = 2
+
+
+@dataclass(frozen=True)
+class OrderSelection(Generic[Model]):
+    """The result of `select_order`.
+
+    Attributes
+    ----------
+    model : GPNOE or GPSSM
+        A copy of the given model with the chosen order; not yet fitted.
+    order : int
+    errors : dict of int to float
+        For each order that was tried, its validation error as in ``training_``.
+    """
+
+    model: Model
+    order: int
+    errors: dict[int, float]
+
+
+def select_order(
+    model: Model, u: Any, y: Any, orders: Iterable[int] | None = None
+) -> OrderSelection[Model]:
+    """Find the order with which `model` simulates the validation rows of a record best.
+
+    A higher order must gain 5%. To be quick, a long record is sampled and models are small.
+
+    Parameters
+    ----------
+    model : GPNOE or GPSSM
+        Supplies all other settings, and is left as it is.
+    u, y
+        As in ``fit``.
+    orders : iterable of int, optional
+        Values for both `n_out` and `n_in` of a GPNOE, or for `n_states` of a GPSSM. By default
+        1, 2, 4, 7 and 10 lags, or 0, 1, 2, 3 and 5 more states than outputs, as far as the record
+        allows and until two in a row gain nothing.
+    """
+    if not isinstance(model, GPNOE | GPSSM):
+        raise TypeError(f"model is {model!r}, but must be a GPNOE or a GPSSM.")
+    if isinstance(model, GPSSM) and (model.observation is not None or model.training == "one-step"):
+        raise ValueError("An observation, or one-step training, leaves no choice of n_states.")
+    records = read_records(u, y)
+    if orders is None:
+        tried = _default_orders(model, records)
+    elif not isinstance(orders, Iterable):
+        raise TypeError(f"orders is {orders!r}, but must list the orders to try, such as [2, 4].")
+    elif not (tried := sorted({as_count(order, "An order") for order in orders})):
+        raise ValueError("orders is empty. Pass at least one, or None for the default.")
+
+    scores: dict[int, Callable[[int], float]] = {}
+    errors: dict[int, float] = {}
+    horizon, best = 0, tried[0]
+    with Progress(model.progress, "Selecting the order") as bar:
+        for index, order in enumerate(tried):
+            if orders is None and index - tried.index(best) > _PATIENCE:
+                break
+            scores[order], reached = _validate(_with_order(model, order), records, bar.advance)
+            horizon = max(horizon, reached)
+            errors = {each: score(horizon) for each, score in scores.items()}
+            best = min(each for each in errors if errors[each] <= _MARGIN * min(errors.values()))
+    return OrderSelection(_with_order(model, best), best, errors)
+
+
+def _default_orders(model: GPNOE | GPSSM, records: Records) -> list[int]:
+    is_lagged = isinstance(model, GPNOE)
+    first, *others = _LAGS if is_lagged else [records.y.shape[1] + n for n in _HIDDEN_STATES]
+    return [first, *(order for order in others if 4 * order <= min(records.lengths))]
+
+
+def _with_order(model: Model, order: int) -> Model:
+    params: dict[str, Any] = model.get_params(deep=False)
+    params |= {"n_out": order, "n_in": order} if isinstance(model, GPNOE) else {"n_states": order}
+    params["random_state"] = copy.deepcopy(model.random_state)
+    return type(model)(**params)
+
+
+def _validate(
+    model: GPNOE | GPSSM, records: Records, advance: Callable[[], None]
+) -> tuple[Callable[[int], float], int]:
+    """The model's validation error as a function of the horizon, and the horizon it reached."""
+    from fastgp.dynamics._train.judge import LONGEST
+    from fastgp.dynamics._train.one_step import validate
+    from fastgp.dynamics._train.training import explore
+
+    lags, observation, n_values = model._form(records)
+    settings = read_settings(model, n_values, records.y.shape[1])
+    if model.training == "one-step":
+        judge = validate(records, lags, settings)
+    else:
+        judge = explore(records, lags, observation, n_values, settings, advance)[1]
+    reached = judge.horizon if judge.is_short_sighted else LONGEST
+    return judge.least_error_at, reached

@@ -1,0 +1,150 @@
+"""A transition function while it is being trained."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fastgp._core._basis import Basis
+from fastgp._core._blas import matmul
+from fastgp._core._cholesky import cholesky
+from fastgp._core._predictor import Predictor
+from fastgp._core._triangular import Triangular
+from fastgp._gp.mean import Mean
+from fastgp._gp.posterior import Expansion, Posterior
+from fastgp._util.typing import Array
+from fastgp.kernels import Kernel
+from fastgp.kernels._program import bind, flatten
+
+_JITTERS = 10.0 ** np.arange(-12, -3)  # as shares of the mean diagonal
+
+
+def factorize(basis: Basis) -> tuple[Triangular, float]:
+    """The Cholesky factor of the centres' Gram matrix, and the share of jitter that it took."""
+    gram = basis.cross(basis.centers)
+    size = (gram.diagonal().mean() or 1.0) * np.eye(len(gram))
+    for share in _JITTERS:
+        if (factor := cholesky(gram + share * size, overwrite=True)) is not None:
+            return factor, share
+    raise np.linalg.LinAlgError(
+        "The Gram matrix of the centres is not positive definite, even with jitter. Check that "
+        "the kernel's hyperparameters suit the units of the record."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """``L^-1 k(centers, z)``. With standard normal weights they carry the kernel's prior."""
+
+    kernel: Kernel
+    centers: Array
+
+    @cached_property
+    def basis(self) -> Basis:
+        return bind(self.kernel, self.centers)
+
+    @cached_property
+    def factor(self) -> Triangular:
+        return factorize(self.basis)[0]
+
+    def __call__(self, points: Array) -> Array:
+        return self.factor.solve(self.basis.cross(points), overwrite=True)
+
+    @cached_property
+    def far_slopes(self) -> Array | None:
+        """The features' slopes (d, centres) far from the data; None if they have no limit."""
+        program, values = flatten(self.kernel, self.centers.shape[1])
+        curved = program.terms[: program.n_curved]
+        if any(factor.profile == "dot" for term in curved for factor in term.factors):
+            return None
+        slopes = np.zeros(self.centers.shape[::-1])
+        for term in program.terms[program.n_curved :]:
+            for factor in term.factors:
+                size = term.constant * values[list(term.variance_at)].prod()
+                offsets = self.centers[:, factor.dims] - factor.origin
+                slopes[list(factor.dims)] += size * (offsets * values[list(factor.scale_at)]).T
+        return self.factor.solve(slopes, overwrite=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """A mean plus, for each value of f, its features times its share of the `weights`."""
+
+    mean: Mean
+    features: tuple[Features, ...]
+    weights: Array
+
+    @classmethod
+    def of(cls, mean: Mean, features: tuple[Features, ...]) -> Draft:
+        """The draft that equals its mean."""
+        return cls(mean, features, np.zeros(sum(len(part.centers) for part in features)))
+
+    @cached_property
+    def widths(self) -> list[int]:
+        return [len(part.centers) for part in self.features]
+
+    @cached_property
+    def blocks(self) -> list[slice]:
+        """Where each value's weights lie."""
+        ends = np.cumsum(self.widths).tolist()
+        return [slice(end - width, end) for end, width in zip(ends, self.widths, strict=True)]
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        return Predictor(self.posterior())
+
+    def with_weights(self, weights: Array) -> Draft:
+        return Draft(self.mean, self.features, weights)
+
+    def forcing(self, points: Array) -> Array:
+        """All features at points (..., d), side by side."""
+        rows = points.reshape(-1, points.shape[-1])
+        parts = [part(rows) for part in self.features]
+        return (np.hstack(parts) if len(parts) > 1 else parts[0]).reshape(*points.shape[:-1], -1)
+
+    def posterior(self, precision: Triangular | None = None) -> Posterior:
+        """The kernel expansion; with a variance, given the factor of the weights' precision."""
+        corrections: list[Triangular | None] = [precision] * len(self.features)
+        coupled = precision is not None and len(self.features) > 1
+        if precision is not None and coupled:
+            covariance = precision.inverse_product()
+            corrections = [_inverse_factor(covariance[block, block]) for block in self.blocks]
+        expansions = []
+        for i, (part, block) in enumerate(zip(self.features, self.blocks, strict=True)):
+            weights = part.factor.solve(self.weights[block], transposed=True)[None]
+            expansions.append(
+                Expansion(part.kernel, part.centers, weights, (i,), part.factor, corrections[i])
+            )
+        return Posterior(self.mean, tuple(expansions), False, None, precision if coupled else None)
+
+    def far_slope(self) -> Array | None:
+        """df/dz (q, d) far from the data, where only the linear parts are left; None if unknown."""
+        slopes = [part.far_slopes for part in self.features if part.far_slopes is not None]
+        if self.mean.function is not None or len(slopes) < len(self.features):
+            return None
+        rows = [slope @ self.weights[at] for slope, at in zip(slopes, self.blocks, strict=True)]
+        return np.asarray(self.mean.slope + rows)
+
+    def as_mean(self) -> Mean:
+        """A draft whose kernels are linear, as a mean function."""
+        offset, slope = self.predictor.mean(self.mean.origin), self.far_slope()
+        assert slope is not None
+        return dataclasses.replace(self.mean, offset=offset, slope=slope)
+
+
+def _inverse_factor(covariance: Array) -> Triangular:
+    """The Cholesky factor of a covariance's inverse."""
+    variances, axes = np.linalg.eigh(covariance)
+    least = 1e-14 * variances[-1]
+    return solid_cholesky(matmul(axes / np.maximum(variances, least), axes.T))
+
+
+def solid_cholesky(matrix: Array) -> Triangular:
+    """The factor of a matrix that is positive definite but for rounding."""
+    for share in (0, *_JITTERS, 1):
+        if (factor := cholesky(matrix + np.diag(share * matrix.diagonal()), True)) is not None:
+            return factor
+    raise np.linalg.LinAlgError("The curvature of the simulation error is not finite.")
