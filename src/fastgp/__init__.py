@@ -6,7 +6,7 @@ from fastgp import kernels
 from fastgp._core._predictor import Predictor
 from fastgp._core.config import get_include, show_config
 from fastgp._storage import load, save
-from fastgp._util.errors import FastGPWarning, NotFittedError
+from fastgp._util.errors import DataWarning, FastGPWarning, NotFittedError
 from fastgp._util.threads import get_num_threads, set_num_threads
 from fastgp.dynamics import GPNOE, GPSSM, Trajectory, select_order
 from fastgp.regression import GPRegressor, SparseGPRegressor
@@ -14,6 +14,7 @@ from fastgp.regression import GPRegressor, SparseGPRegressor
 __all__ = [
     "GPNOE",
     "GPSSM",
+    "DataWarning",
     "FastGPWarning",
     "GPRegressor",
     "NotFittedError",

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fastgp import kernels as k
-from fastgp.dynamics import _prediction
+from fastgp.dynamics._run import prediction as _prediction
 from tests.common import assert_close, fixed_gp
 from tests.dynamics.systems import inputs, model_of, plain_run, stable_gp
 

@@ -20,22 +20,8 @@ cython_args = [
   '-Xboundscheck=False,cdivision=True,binding=False,embedsignature=True,embedsignature.format=clinic',
 ]
 
-modules = [
-  '_basis',
-  '_blas',
-  '_cholesky',
-  '_draws',
-  '_exact',
-  '_loops',
-  '_pointer',
-  '_predictor',
-  '_propagation',
-  '_rollout',
-  '_shooting',
-  '_stepper',
-  '_sparse',
-  '_triangular',
-]
+list_modules = 'import pathlib, sys; print(*sorted(p.stem for p in pathlib.Path(sys.argv[1]).glob("*.pyx")))'
+modules = run_command(py, '-c', list_modules, meson.current_source_dir(), check: true).stdout().split()
 
 # Only _loops links the C library; the others reach it through that module's table.
 foreach name : modules

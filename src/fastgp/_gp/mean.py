@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastgp._core._blas import matmul
+from fastgp._util.errors import UndefinedMeanError
 from fastgp._util.frozen import Frozen
 from fastgp._util.typing import Array
 from fastgp._util.validation import as_floats, check_choice
@@ -62,7 +63,11 @@ class Mean(Frozen):
     def _call(self, points: Array) -> Array:
         assert self.function is not None
         m, n_outputs = len(points), len(self.offset)
-        values = as_floats(self.function(points.copy()), "mean(X)")
+        found = self.function(points.copy())
+        try:
+            values = as_floats(found, "mean(X)")
+        except ValueError as error:
+            raise UndefinedMeanError(*error.args) from None
         if values.shape not in ((m, n_outputs), (m, 1), (m,), ()):
             raise ValueError(
                 f"The mean function returned shape {values.shape} for {m} points. It must take "

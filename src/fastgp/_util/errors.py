@@ -10,6 +10,14 @@ class FastGPWarning(UserWarning):
     """A result stands, but there is reason to doubt it."""
 
 
+class DataWarning(FastGPWarning):
+    """Samples were missing or set aside, or a record is not what its model assumes."""
+
+
+class UndefinedMeanError(ValueError):
+    """A user's mean function returned a number that is not finite."""
+
+
 class NotFittedError(ValueError, AttributeError):
     """A model was used before ``fit``."""
 
@@ -17,13 +25,13 @@ class NotFittedError(ValueError, AttributeError):
         return NotFittedError, self.args
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[FastGPWarning] = FastGPWarning) -> None:
     """Issue a `FastGPWarning` that points at the caller's own code."""
     package = str(Path(__file__).parent.parent)
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, FastGPWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def not_fitted(model: object) -> NotFittedError:

@@ -14,7 +14,7 @@ from fastgp._util.validation import Names
 class System(Frozen):
     """A learned map f that feeds a shift register, and the sensor that reads it.
 
-    With q the outputs of f, and ``v[t, j] = u[t - delays[j], j]`` the inputs after their dead times,
+    With q the outputs of f, and ``v[t, j] = u[t - delays[j], j]`` the delayed inputs,
 
         w[t] = f(w[t - n_out], ..., w[t - 1], v[t - n_in + 1], ..., v[t]) + process noise
         y[t] = g(w[t]) + feedthrough (u[t] - input_mean) + drift[t] + sensor noise.

@@ -18,7 +18,7 @@ class Records:
     """Records end to end: u (T, inputs) and y (T, outputs). `flat` says that y was 1-D.
 
     u is finite. y is NaN where a sample is missing or set aside, and its angles are unwrapped.
-    `lengths` are those of the unbroken stretches, which a long gap in u makes more than the records.
+    `lengths` are those of the unbroken stretches, of which a long gap in u makes two.
     """
 
     u: Array

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fastgp._core._rollout import Rollout
+from fastgp._util.errors import UndefinedMeanError
 
 
 def explain(error: Exception, rollout: Rollout, place: Callable[[int], str]) -> None:
@@ -18,7 +19,7 @@ def explain(error: Exception, rollout: Rollout, place: Callable[[int], str]) -> 
             "deviation passed 1e150. The model is unstable there. Keep the input and the initial "
             "state within the training range, or train on simulation error."
         ) from None
-    if isinstance(error, ValueError) and str(error).startswith("mean(X)"):
+    if isinstance(error, UndefinedMeanError):
         raise FloatingPointError(
             f"The simulation diverged at {place(-1)}: the mean function gave no finite number "
             "there. Make it defined for every state that the model can reach."
