@@ -14,7 +14,7 @@ import fastgp
 from fastgp._util import progress as _progress
 from fastgp._util._work import Work
 from fastgp._util.threads import each, spread
-from fastgp.dynamics import _moments
+from fastgp.dynamics._run import moments as _moments
 from tests.common import KERNELS, fixed_gp, problem
 from tests.dynamics.systems import inputs, model_of, stable_gp
 
