@@ -16,6 +16,7 @@ from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from fastgp._util._work import Work
+from fastgp._util.resources import usable_cpus
 from fastgp._util.validation import as_count
 
 Item = TypeVar("Item")
@@ -24,6 +25,7 @@ Result = TypeVar("Result")
 _SHORTEST_PIECE = 2.5e-4  # seconds; waking a thread takes a good part of this
 _LONGEST_PIECE = 2e-2
 _PIECES = 32
+_MOST_THREADS = 4096
 
 _chosen_threads: int | None = None
 _local = threading.local()
@@ -32,22 +34,50 @@ _local = threading.local()
 def set_num_threads(n_threads: int | None) -> None:
     """Set how many threads fastgp's own loops may use.
 
-    ``None`` restores the default: ``FASTGP_NUM_THREADS``, else ``OMP_NUM_THREADS``, else the
-    number of CPUs that this process may run on. BLAS keeps its own setting.
+    Results do not depend on it. BLAS keeps its own setting.
+
+    Parameters
+    ----------
+    n_threads : int or None
+        From 1 to 4,096. None restores the default: ``FASTGP_NUM_THREADS``, else
+        ``OMP_NUM_THREADS``, else the number of CPUs that this process may run on, or the CPU
+        quota of its container or job if that is less.
+
+    Examples
+    --------
+    >>> import fastgp
+    >>> fastgp.set_num_threads(1)
+    >>> fastgp.get_num_threads()
+    1
+    >>> fastgp.set_num_threads(None)
     """
     global _chosen_threads
-    _chosen_threads = None if n_threads is None else as_count(n_threads, "n_threads")
+    if n_threads is not None:
+        n_threads = as_count(n_threads, "n_threads", most=_MOST_THREADS)
+    _chosen_threads = n_threads
 
 
 def get_num_threads() -> int:
-    """The number of threads that fastgp's own loops may use."""
+    """The number of threads that fastgp's own loops may use.
+
+    Returns
+    -------
+    int
+        What `set_num_threads` chose, or else its default.
+
+    Examples
+    --------
+    >>> import fastgp
+    >>> fastgp.get_num_threads() >= 1
+    True
+    """
     if _chosen_threads is not None:
         return _chosen_threads
     for name in ("FASTGP_NUM_THREADS", "OMP_NUM_THREADS"):
         outermost = os.environ.get(name, "").split(",")[0].strip()
         if outermost.isdecimal() and int(outermost) > 0:
-            return int(outermost)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+            return min(int(outermost), _MOST_THREADS)
+    return usable_cpus()
 
 
 def spread(

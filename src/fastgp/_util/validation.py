@@ -155,10 +155,12 @@ def frozen(values: Any) -> Array:
     return array
 
 
-def as_count(value: Any, name: str, least: int = 1) -> int:
-    """A whole number of at least `least`."""
+def as_count(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
+    """A whole number of at least `least`, and at most `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} is {value!r}, but must be a whole number of at least {least}.")
+    if most is not None and int(value) > most:
+        raise ValueError(f"{name} is {value}, but must be at most {most:,}. Lower it.")
     return int(value)
 
 
