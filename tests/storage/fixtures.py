@@ -4,6 +4,7 @@
 replaces one.
 """
 
+import functools
 import json
 from pathlib import Path
 
@@ -15,12 +16,15 @@ from tests.storage.models import NAMES, fitted, results, to_bytes
 FOLDER = Path(__file__).with_name("saved")
 
 
-def path_of(name):
-    return FOLDER / f"v{VERSION}" / f"{name}.zip"
+def path_of(name, version=VERSION):
+    return FOLDER / f"v{version}" / f"{name}.zip"
 
 
-def saved(name):
-    return path_of(name).read_bytes()
+@functools.cache
+def saved(name, version=VERSION):
+    """The bytes of a fixture, or of a fresh model where this version has none of that name."""
+    path = path_of(name, version)
+    return path.read_bytes() if path.exists() or version < VERSION else to_bytes(fitted(name))
 
 
 def main():

@@ -1,5 +1,6 @@
 """A small fitted model of each kind, and ways to compare and to edit saved ones."""
 
+import copy
 import dataclasses
 import functools
 import io
@@ -76,6 +77,36 @@ def _callables():
     return fastgp.GPSSM(1, sensor, mean=nominal, n_inducing=4).fit(u, sensor(x[:, 1:]))
 
 
+def _with_fields(name, **fields):
+    model = copy.copy(fitted(name))
+    model._system = dataclasses.replace(model._system, **fields)
+    return model
+
+
+def _every_field():
+    """Each field of a system that version 1 lacks has a value of its own."""
+    return _with_fields(
+        "hidden",
+        delays=(3,),
+        process_covariance=np.array([[2e-4, 1e-4], [1e-4, 3e-4]]),
+        feedthrough=np.array([[0.3]]),
+        input_mean=np.array([0.1]),
+        drift_variance=np.array([0.01]),
+        drift_pole=np.array([0.9]),
+        dt=0.25,
+    )
+
+
+def _angle():
+    return _with_fields(
+        "noe",
+        angles=(0,),
+        angle_floors=(-np.pi,),
+        state_mean=np.array([0.1, 0.2]),
+        state_covariance=np.array([[0.2, 0.1], [0.1, 0.3]]),
+    )
+
+
 def without_centres():
     """The kernel is 0 on all rows, so no row becomes an inducing point."""
     model = fastgp.SparseGPRegressor(3, k.Polynomial(2, 1.0, 0.0), 0.1, optimize=None)
@@ -91,6 +122,8 @@ _MAKERS = {
     "ssm": _ssm,
     "hidden": _hidden,
     "callables": _callables,
+    "every_field": _every_field,
+    "angle": _angle,
     "predictor": lambda: fitted("exact").predictor(),
 }
 NAMES = list(_MAKERS)

@@ -11,7 +11,7 @@ import pytest
 
 import fastgp
 from tests.storage.fixtures import saved
-from tests.storage.models import contents, from_bytes, npy, pack, unpack
+from tests.storage.models import NAMES, contents, from_bytes, npy, pack, unpack
 
 POSTERIOR = "fitted.posterior"
 FIRST = f"{POSTERIOR}.expansions.0"
@@ -25,6 +25,8 @@ def no_compiled_kernel(monkeypatch):
     def forbidden(*_):
         pytest.fail("A bad file has reached the compiled code.")
 
+    for name in NAMES:
+        saved(name)  # One that is not on disk is fitted, which needs the kernel.
     monkeypatch.setattr("fastgp.kernels._program.Basis", forbidden)
 
 
@@ -45,7 +47,7 @@ def scaled(depth):
 
 BAD_HEADERS = [
     ("exact", "format", "other", "format is 'other'"),
-    ("exact", "version", 2, "format version 2.*newer fastgp"),
+    ("exact", "version", 3, "format version 3.*newer fastgp"),
     ("exact", "version", "1", "version is '1', but must be a whole number"),
     ("exact", "model", "os.system", "must be one of"),
     ("exact", "model", "SparseGPRegressor", "has 'folds'"),
@@ -71,9 +73,14 @@ BAD_HEADERS = [
     ("every_kernel", "fitted.regression.noise_variance.0", 0.1, "only numbers, or only arrays"),
     ("sparse", f"{FIRST}.correction", None, "a correction per output"),
     ("noe", "fitted.dynamics.output_lags", 3, "do not add up"),
-    ("noe", "fitted.dynamics.delay", 10**12, "too large"),
-    ("ssm", "fitted.dynamics.delay", 0, "delay of 1 in a GPSSM"),
-    ("hidden", "fitted.dynamics.state_mean", None, "all or none"),
+    ("noe", "fitted.dynamics.delays", [10**12], "too large"),
+    ("noe", "fitted.dynamics.delays", [1, 1], "a list of 1"),
+    ("hidden", "fitted.dynamics.state_mean", None, "observation needs state_mean"),
+    ("every_field", "fitted.dynamics.input_mean", None, "feedthrough needs input_mean"),
+    ("every_field", "fitted.dynamics.drift_pole", None, "needs drift_pole"),
+    ("every_field", "fitted.dynamics.sample_time", 0, "positive number of seconds"),
+    ("angle", "fitted.dynamics.angles", [1], "different outputs below 1"),
+    ("angle", "fitted.dynamics.angle_floors", ["nan"], "must be finite"),
 ]
 
 

@@ -6,10 +6,12 @@ import os
 from collections.abc import Callable
 from typing import Any, BinaryIO
 
+from fastgp._storage.archive import Archive, BadFile, write_archive
+from fastgp._storage.header import Reader, Writer
+from fastgp._storage.models import read_model, write_model
 from fastgp._util.errors import warn
+from fastgp._util.files import replacing
 from fastgp._util.validation import as_count
-
-# The other modules load on first use, which keeps ``import fastgp`` short.
 
 
 def save(model: Any, path: str | os.PathLike[str] | BinaryIO) -> None:
@@ -24,11 +26,6 @@ def save(model: Any, path: str | os.PathLike[str] | BinaryIO) -> None:
     path : path or binary file
         A path is used as it is, and replaced atomically: a failure leaves the old file whole.
     """
-    from fastgp._storage.archive import write_archive
-    from fastgp._storage.header import Writer
-    from fastgp._storage.models import write_model
-    from fastgp._util.files import replacing
-
     writer = Writer()
     header = write_model(writer, model)
     if isinstance(path, str | os.PathLike):
@@ -73,10 +70,6 @@ def load(
         If the file is damaged, inconsistent, too large or of a newer format, or if a callable is
         missing. The message names the place.
     """
-    from fastgp._storage.archive import Archive, BadFile
-    from fastgp._storage.header import Reader
-    from fastgp._storage.models import read_model
-
     given = {"mean": mean, "observation": observation}
     functions = {name: function for name, function in given.items() if function is not None}
     for name, function in functions.items():

@@ -1,5 +1,6 @@
 """What a dynamical model holds beside its posterior: lags, noise, observation and its report."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,59 +13,119 @@ from fastgp.dynamics._run.observation import Observation
 from fastgp.dynamics._system import System
 from fastgp.dynamics._train.report import Training
 
+_ARRAYS = (
+    "noise_variance",
+    "process_covariance",
+    "state_mean",
+    "state_covariance",
+    "feedthrough",
+    "input_mean",
+    "drift_variance",
+    "drift_pole",
+)
+
 
 def write_system(writer: Writer, system: System) -> Json:
     return {
         "output_lags": int(system.n_out),
         "input_lags": int(system.n_in),
-        "delay": int(system.delay),
-        "inputs": int(system.n_inputs),
+        "delays": list(map(int, system.delays)),
+        "inputs": system.n_inputs,
         "outputs": system.n_outputs,
         "output_axis": not system.flat,
         "input_names": write_names(system.input_names),
         "output_names": write_names(system.output_names),
-        "noise_variance": writer.array("dynamics/noise_variance", system.noise_variance),
-        "process_variance": writer.array("dynamics/process_variance", system.process_variance),
         "observation": _write_observation(writer, system),
-        "state_mean": writer.array("dynamics/state_mean", system.state_mean),
-        "state_covariance": writer.array("dynamics/state_covariance", system.state_covariance),
+        **{name: writer.array(f"dynamics/{name}", getattr(system, name)) for name in _ARRAYS},
+        "angles": list(map(int, system.angles)),
+        "angle_floors": list(map(float, system.angle_floors)),
+        "sample_time": None if system.dt is None else float(system.dt),
     }
 
 
 def read_system(node: Node, posterior: Posterior, is_state_space: bool) -> System:
-    lags = node["output_lags"].count(1), node["input_lags"].count(), node["delay"].count()
+    n_out, n_in = node["output_lags"].count(1), node["input_lags"].count()
     n_inputs, n_outputs, q = node["inputs"].count(), node["outputs"].count(1), posterior.n_outputs
-    flat = not node["output_axis"].flag()
-    if lags[0] * q + lags[1] * n_inputs != posterior.d or (n_inputs and not lags[1]):
+    flat, is_hidden = not node["output_axis"].flag(), node["observation"].value is not None
+    if n_out * q + n_in * n_inputs != posterior.d or (n_inputs and not n_in):
         node.fail(f"has lags and inputs that do not add up to the {posterior.d} of the posterior.")
     if posterior.flat or (flat and n_outputs > 1):
         node["output_axis"].fail("may be false only for one output, and never in the posterior.")
-    node["delay"].charge(8 * lags[2] * n_inputs)
+    if (n_out, n_in) != (1, 1) if is_state_space else is_hidden:
+        node.fail("must have lags of 1 in a GPSSM, and no observation in a GPNOE.")
+    node["outputs"].expect(is_hidden or n_outputs == q, f"{q}, as in the posterior")
+    _check_companions(node)
 
-    hidden = [
-        node[key].value is not None for key in ("observation", "state_mean", "state_covariance")
-    ]
-    if any(hidden) and not all(hidden):
-        node.fail("needs all or none of observation, state_mean and state_covariance.")
-    if (lags != (1, 1, 1)) if is_state_space else any(hidden):
-        node.fail("must have lags and a delay of 1 in a GPSSM, and no observation in a GPNOE.")
-    node["outputs"].expect(any(hidden) or n_outputs == q, f"{q}, as in the posterior")
-    covariance = node["state_covariance"].optional(Node.array, q, q)
-    if covariance is not None and covariance.diagonal().min() < 0:
-        node["state_covariance"].fail("has a negative variance.")
+    if node.reader.version == 1:
+        delays = (node["delay"].count(),) * n_inputs
+        process = np.diag(node["process_variance"].variances(q))
+    else:
+        delays = tuple(item.count() for item in node["delays"].items(n_inputs))
+        process = node["process_covariance"].covariance(q)
+    node.charge(8 * max(delays, default=0) * n_inputs)
+    angles = _read_angles(node.get("angles", []), min(q, n_outputs))
     return System(
         posterior,
-        *lags[:2],
-        (lags[2],) * n_inputs,
+        n_out,
+        n_in,
+        delays,
         flat,
         noise_variance=node["noise_variance"].variances(n_outputs),
-        process_covariance=np.diag(node["process_variance"].variances(q)),
+        process_covariance=process,
         observation=node["observation"].optional(_read_observation, q, n_outputs),
-        state_mean=node["state_mean"].optional(Node.array, q),
-        state_covariance=covariance,
+        state_mean=node["state_mean"].optional(Node.array, n_out * q),
+        state_covariance=node["state_covariance"].optional(Node.covariance, n_out * q),
         input_names=node["input_names"].names(n_inputs),
         output_names=node["output_names"].names(n_outputs),
+        feedthrough=node.get("feedthrough").optional(Node.array, n_outputs, n_inputs),
+        input_mean=node.get("input_mean").optional(Node.array, n_inputs),
+        drift_variance=node.get("drift_variance").optional(Node.variances, n_outputs),
+        drift_pole=node.get("drift_pole").optional(_read_poles, n_outputs),
+        angles=angles,
+        angle_floors=tuple(map(_read_floor, node.get("angle_floors", []).items(len(angles)))),
+        dt=node.get("sample_time").optional(_read_sample_time),
     )
+
+
+_NEEDS = {
+    "observation": ("state_mean",),
+    "state_mean": ("state_covariance",),
+    "state_covariance": ("state_mean",),
+    "feedthrough": ("observation", "input_mean"),
+    "drift_variance": ("drift_pole",),
+    "drift_pole": ("drift_variance",),
+}
+
+
+def _check_companions(node: Node) -> None:
+    for key, companions in _NEEDS.items():
+        for companion in companions:
+            if node.get(key).value is not None and node.get(companion).value is None:
+                node[key].fail(f"needs {companion} beside it.")
+
+
+def _read_angles(node: Node, count: int) -> tuple[int, ...]:
+    angles = tuple(item.count() for item in node.items())
+    is_valid = len(set(angles)) == len(angles) and max(angles, default=-1) < count
+    node.expect(is_valid, f"a list of different outputs below {count}")
+    return angles
+
+
+def _read_floor(node: Node) -> float:
+    node.expect(math.isfinite(node.number()), "finite")
+    return node.number()
+
+
+def _read_poles(node: Node, size: int) -> Array:
+    poles = node.array(size)
+    if abs(poles).max() > 1:
+        node.fail(f"holds {poles[abs(poles).argmax()]}, but a correlation lies in [-1, 1].")
+    return poles
+
+
+def _read_sample_time(node: Node) -> float:
+    node.expect(0 < node.number() < math.inf, "a positive number of seconds")
+    return node.number()
 
 
 def _evaluator(n_outputs: int) -> Any:

@@ -71,6 +71,7 @@ class Reader:
 
     def __init__(self, archive: Archive, functions: Mapping[str, Function]) -> None:
         self.archive, self.functions = archive, functions
+        self.version = 0  # of the format, once it is read
         self.arrays: dict[str, Array] = {}  # all that were read
         self.used_functions: set[str] = set()
         self.last_steps: list[Callable[[], None]] = []  # for when the whole file has passed
@@ -112,6 +113,11 @@ class Node:
         if key not in self.value:
             self.fail(f"lacks the entry {key!r}.")
         return Node(self.reader, self.value[key], f"{self.place}.{key[:100]}".lstrip("."))
+
+    def get(self, key: str, default: Json = None) -> Node:
+        """An entry that a file may lack, such as one that version 1 did not have."""
+        self.expect(isinstance(self.value, dict), "an object")
+        return Node(self.reader, {key: default} | self.value, self.place)[key]
 
     def items(self, length: int | None = None) -> list[Node]:
         self.expect(isinstance(self.value, list), "a list")
@@ -169,6 +175,12 @@ class Node:
         values = self.array(size)
         if (values < 0).any():
             self.fail(f"holds the variance {values.min()}, which is negative.")
+        return values
+
+    def covariance(self, size: int) -> Array:
+        values = self.array(size, size)
+        if (values.diagonal() < 0).any():
+            self.fail(f"holds the variance {values.diagonal().min()}, which is negative.")
         return values
 
     def function(self, argument: str) -> Function:

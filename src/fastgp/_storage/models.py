@@ -13,7 +13,7 @@ from fastgp._storage.regression import read_exact_fit, read_sparse_fit, write_fi
 from fastgp.dynamics import GPNOE, GPSSM
 from fastgp.regression import GPRegressor, SparseGPRegressor
 
-VERSION = 1
+VERSION = 2
 MODELS: dict[str, Any] = {
     "GPRegressor": GPRegressor,
     "SparseGPRegressor": SparseGPRegressor,
@@ -52,9 +52,10 @@ def read_model(reader: Reader) -> Any:
     """No kernel is bound and no callable is called before every check has passed."""
     header = Node(reader, reader.archive.header())
     header["format"].expect(header["format"].value == "fastgp", "'fastgp'")
-    if (found := header["version"].count(1)) > VERSION:
+    reader.version = header["version"].count(1)
+    if reader.version > VERSION:
         raise BadFile(
-            f"it has format version {found}, but fastgp {version()} reads up to version "
+            f"it has format version {reader.version}, but fastgp {version()} reads up to version "
             f"{VERSION}. Install a newer fastgp."
         )
     header["model"].expect(header["model"].text() in MODELS, f"one of {list(MODELS)}")
