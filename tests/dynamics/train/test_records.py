@@ -5,13 +5,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fastgp.dynamics._train import records as r
+from fastgp.dynamics._records import spans as r
+from fastgp.dynamics._records.reading import read_records
 
 LENGTHS = st.lists(st.integers(3, 300), min_size=1, max_size=6)
 
 
 def spans_of(lengths):
-    return r.read_records(None, [np.zeros((length, 1)) for length in lengths]).spans(2)
+    return read_records(None, [np.zeros((length, 1)) for length in lengths]).spans(2)
 
 
 def test_the_regressor_is_oldest_first_with_outputs_before_inputs():
@@ -36,7 +37,7 @@ def test_the_regressor_is_oldest_first_with_outputs_before_inputs():
     ],
 )
 def test_a_list_of_rows_is_told_from_a_list_of_records(u, y, lengths, columns):
-    records = r.read_records(u, y)
+    records = read_records(u, y)
     assert (records.lengths, records.y.shape[1]) == (lengths, columns)
 
 
@@ -44,7 +45,7 @@ def test_a_list_of_rows_is_told_from_a_list_of_records(u, y, lengths, columns):
     ("u", "y", "message"),
     [
         (np.ones(5), np.ones(6), "u has 5 rows, but y has 6"),
-        (np.ones(3), [1, np.nan, 2], r"y\[1\] is NaN"),
+        (np.ones(3), [np.nan] * 3, "no value at all in y"),
         ([np.ones(9), [np.inf] * 9], [np.ones(9)] * 2, r"u\[1\]\[0\] is infinite"),
         (np.ones(9), [np.ones(9)] * 2, "list of 2 records"),
         (None, [np.ones((9, 1)), np.ones((9, 2))], "same signals"),
@@ -55,7 +56,7 @@ def test_a_list_of_rows_is_told_from_a_list_of_records(u, y, lengths, columns):
 )
 def test_bad_records_are_refused_by_name(u, y, message):
     with pytest.raises(ValueError, match=message):
-        r.read_records(u, y)
+        read_records(u, y)
 
 
 @given(LENGTHS, st.integers(1, 400))

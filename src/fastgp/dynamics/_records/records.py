@@ -4,13 +4,22 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastgp._gp.mean import spread_of
-from fastgp._util.typing import Array
+from fastgp._util.errors import DataWarning, warn
+from fastgp._util.typing import Array, Indices
 from fastgp._util.validation import Names
 from fastgp.dynamics._records.spans import Span
+
+
+class Source(NamedTuple):
+    """One record as the user passed it."""
+
+    rows: Indices  # in `Records`, of each of its rows; -1 for those in a long gap of u
+    index: Any = None  # as in `Table`
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +39,13 @@ class Records:
     dt: float | None = None  # seconds a row, from a time index
     angles: tuple[int, ...] = ()  # columns of y
     angle_floors: tuple[float, ...] = ()  # each was logged in [floor, floor + 2 pi)
+    sources: tuple[Source, ...] = ()
+    several: bool = False  # whether the user passed lists of records
+    pieces: tuple[int, ...] = ()  # the stretches that a split made, by their place in `lengths`
+    ignored_u: Any = None  # True where missing or set aside; shaped like the user's u, or a list
+    ignored_y: Any = None
+    findings: tuple[str, ...] = ()  # sentences that name the user's columns and rows
+    cures: tuple[str, ...] = ()  # of those findings that are reason for doubt
 
     @cached_property
     def measured(self) -> np.ndarray:
@@ -49,16 +65,35 @@ class Records:
         return spread_of(self.filled)
 
     def spans(self, history: int) -> list[Span]:
-        """All that each record can predict after `history` rows."""
-        for index, length in enumerate(self.lengths):
-            if length <= history:
+        """All that the records can predict after `history` rows. Short `pieces` are left out."""
+        ends, spans = np.cumsum(self.lengths).tolist(), []
+        for stretch, (end, length) in enumerate(zip(ends, self.lengths, strict=True)):
+            if length > history:
+                spans.append(Span(end - length + history - 1, length - history))
+            elif stretch not in self.pieces:
+                earlier = sum(source.rows.max() < end - 1 for source in self.sources)
+                index = earlier if self.sources else stretch
                 name = f"Record {index}" if len(self.lengths) > 1 else "The record"
                 raise ValueError(
                     f"{name} has {length} rows, but this model reads {history} before it predicts "
                     "one. Pass a longer record, or use fewer lags."
                 )
-        ends = np.cumsum(self.lengths).tolist()
-        return [
-            Span(end - length + history - 1, length - history)
-            for end, length in zip(ends, self.lengths, strict=True)
-        ]
+        if not spans:
+            raise ValueError(
+                f"The longest stretch between the gaps has {max(self.lengths)} rows, but this "
+                f"model reads {history} before it predicts one. Fill the gaps of u, or use fewer "
+                "lags."
+            )
+        return spans
+
+    def as_given(self, values: Array) -> Any:
+        """`values` (T, outputs) in the shape of the user's y, and NaN in long gaps of u."""
+        padded = np.vstack([values, np.full(values.shape[1], np.nan)])
+        parts = [padded[rows, 0] if self.flat else padded[rows] for rows, _ in self.sources]
+        return parts if self.several else parts[0]
+
+
+def warn_of(records: Records) -> None:
+    """Issue the one `DataWarning` of a fit, if there is reason for doubt."""
+    if records.cures:
+        warn(" ".join(records.findings + records.cures), DataWarning)

@@ -1,0 +1,81 @@
+"""Outputs that wrap: checks them, unwraps them, and notices those that nobody declared."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import median_filter, uniform_filter1d
+
+from fastgp._util.typing import Array
+from fastgp.dynamics._records.gaps import Mask
+
+TURN = 2 * np.pi
+_MARGIN = 0.5  # Noise that is added after the wrap carries an angle this far beyond it, in radians.
+_WINDOW = 7  # samples, of which two may be spikes
+
+
+def read_angles(angles: Any, n_outputs: int, names: tuple[str, ...] | None) -> tuple[int, ...]:
+    """The sorted columns that `angles` lists by number or by name."""
+    if angles is None:
+        return ()
+    columns = []
+    for item in [angles] if isinstance(angles, str) or not np.iterable(angles) else angles:
+        if isinstance(item, str) and item in (names or ()):
+            item = (names or ()).index(item)
+        whole = isinstance(item, numbers.Integral) and not isinstance(item, bool)
+        if not whole or item not in range(n_outputs):
+            raise ValueError(
+                f"angles holds {item!r}, but must list columns of y, from 0 to {n_outputs - 1}"
+                + (f" or out of {list(names)}." if names else ".")
+            )
+        columns.append(int(item))
+    if len(set(columns)) < len(columns):
+        raise ValueError(f"angles is {angles!r}, which lists a column twice. List each once.")
+    return tuple(sorted(columns))
+
+
+def floor_of(column: Array, label: str) -> float:
+    """-pi or 0: where the turn begins in which an angle was logged."""
+    known = column[~np.isnan(column)]
+    if min(beyond_turn(known, -np.pi).mean(), beyond_turn(known, 0).mean()) > 0.2:
+        raise ValueError(
+            f"{label} is listed in angles, but runs from {known.min():.4g} to {known.max():.4g}. "
+            "Pass radians in [-pi, pi) or [0, 2 pi): convert degrees with np.deg2rad, and wrap "
+            "with np.mod(angle, 2 * np.pi)."
+        )
+    only_signed = np.count_nonzero((known >= -np.pi) & (known < 0))
+    only_positive = np.count_nonzero((known > np.pi) & (known <= TURN))
+    return 0.0 if only_positive > only_signed else -np.pi
+
+
+def beyond_turn(column: Array, floor: float) -> Mask:
+    """True where a value cannot be an angle of the turn that begins at `floor`."""
+    return np.asarray(abs(column - floor - np.pi) > np.pi + _MARGIN)
+
+
+def wrap(angle: Array, floor: float = -np.pi) -> Array:
+    """Into [floor, floor + 2 pi)."""
+    return np.asarray(angle - TURN * np.floor((angle - floor) / TURN))
+
+
+def unwrap(column: Array) -> Array:
+    """An angle (T,) with whole turns added to make it continuous. NaN stay; the first value too.
+
+    Across a gap it is taken to turn as fast as on both sides. Each sample goes to the turn that is
+    nearest to its neighbours' mean direction, so that a spike cannot slip all later ones by a turn.
+    """
+    rows = np.flatnonzero(~np.isnan(column))
+    if len(rows) < 2:
+        return column.copy()
+    angle, waits = column[rows], np.diff(rows)
+    near = waits <= np.median(waits)
+    rates = median_filter((wrap(np.diff(angle)) / waits)[near], _WINDOW, mode="mirror")
+    middles = rows[:-1] + waits / 2
+    course = np.append(0, np.cumsum(waits * np.interp(middles, middles[near], rates)))
+    heading = uniform_filter1d(np.exp(1j * (angle - course)), _WINDOW, mode="mirror")
+    turns = np.rint((course + np.unwrap(np.angle(heading)) - angle) / TURN)
+    unwrapped = column.copy()
+    unwrapped[rows] += TURN * (turns - turns[0])
+    return unwrapped
