@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fastgp._core._triangular import Triangular, from_dense
+from fastgp._gp.compressed import DOUBLE, CompressedPosterior, Compression, allows_single
 from fastgp._gp.mean import Mean
 from fastgp._gp.posterior import Expansion, Posterior
 from fastgp._storage.header import Function, Json, Node, Writer
@@ -49,6 +50,7 @@ def write_posterior(writer: Writer, posterior: Posterior) -> Json:
             for i, expansion in enumerate(posterior.expansions)
         ],
         "coupling": _write_factor(writer, "coupling", posterior.coupling),
+        "compression": _write_compression(posterior),
     }
 
 
@@ -64,7 +66,8 @@ def read_posterior(node: Node) -> Posterior:
             f"serve the outputs {served[:20]}, but must serve each of {q} once."
         )
     coupling = node["coupling"].optional(_read_factor, sum(e.weights.size for e in expansions))
-    return Posterior(mean, expansions, flat, node["input_names"].names(d), coupling)
+    posterior = Posterior(mean, expansions, flat, node["input_names"].names(d), coupling)
+    return node.get("compression").optional(_read_compressed, posterior) or posterior
 
 
 def write_names(names: tuple[str, ...] | None) -> Json:
@@ -140,6 +143,36 @@ def _read_expansion(node: Node, d: int) -> Expansion:
         _read_factor(node["factor"], n),
         node["correction"].optional(_read_factor, n),
     )
+
+
+def _write_compression(posterior: Posterior) -> Json:
+    if not isinstance(posterior, CompressedPosterior):
+        return None
+    return {
+        "dtype": posterior.compression.dtype.name,
+        "variance_dtype": posterior.variance_dtype.name,
+        "mean_error": float(posterior.compression.mean_error),
+        "std_error": float(posterior.compression.std_error),
+    }
+
+
+def _read_compressed(node: Node, plain: Posterior) -> CompressedPosterior:
+    dtype = _read_dtype(node["dtype"], allows_single(plain))
+    report = Compression(
+        max(len(expansion.centers) for expansion in plain.expansions),
+        dtype,
+        node["mean_error"].variance(),
+        node["std_error"].variance(),
+    )
+    return CompressedPosterior.of(
+        plain, report, _read_dtype(node["variance_dtype"], dtype != DOUBLE)
+    )
+
+
+def _read_dtype(node: Node, may_be_single: bool) -> np.dtype:
+    names = ["float64", "float32"] if may_be_single else ["float64"]
+    node.expect(node.text() in names, f"one of {names} in this model")
+    return np.dtype(node.text())
 
 
 def _write_factor(writer: Writer, name: str, factor: Triangular | None) -> Json:
