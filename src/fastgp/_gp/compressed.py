@@ -93,7 +93,7 @@ class CompressedPosterior(Posterior):
 
 
 def compression_of(posterior: Posterior) -> Compression | None:
-    """The report, or None for a posterior that is not compressed."""
+    """A model's ``compression_``: the report, or None if it is not compressed."""
     return posterior.compression if isinstance(posterior, CompressedPosterior) else None
 
 

@@ -10,5 +10,7 @@ from fastgp.regression._base import Fit
 class CompressedFit(Fit):
     """The data are the original's. They are kept to be shown, and nothing is computed from them."""
 
-    X: Array  # (n, d)
     targets: Array  # (outputs, n)
+    residuals: Array  # (outputs, n): the targets less the mean function
+    learned_noise: bool
+    X: Array  # (n, d)
