@@ -106,3 +106,9 @@ def test_a_count_over_its_limit_is_refused_with_the_limit():
     assert as_count(1000, "restarts", most=1000) == 1000
     with pytest.raises(ValueError, match="restarts is 1001, but must be at most 1,000"):
         as_count(1001, "restarts", most=1000)
+
+
+def test_the_configuration_names_a_blas_that_threadpoolctl_does_not_know(monkeypatch, capsys):
+    monkeypatch.setattr("threadpoolctl.threadpool_info", list)
+    fastgp.show_config()
+    assert "as SciPy was built" in capsys.readouterr().out

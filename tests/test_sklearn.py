@@ -1,18 +1,20 @@
+import pickle
 import subprocess
 import sys
 
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn import config_context
 from sklearn.base import clone, is_regressor
-from sklearn.exceptions import NotFittedError
+from sklearn.exceptions import NotFittedError, UndefinedMetricWarning, UnsetMetadataPassedError
 from sklearn.metrics import r2_score
-from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
+from sklearn.model_selection import GridSearchCV, KFold, LeaveOneOut, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from fastgp import GPRegressor, SparseGPRegressor
+from fastgp import FastGPWarning, GPRegressor, SparseGPRegressor
 from fastgp import kernels as k
 from tests.common import assert_close, problem
 
@@ -75,6 +77,44 @@ def test_the_score_is_scikit_learns_for_weights_and_many_outputs(model):
     for unfit in weights[1:], 0 * weights:
         with pytest.raises(ValueError, match="sample_weight has shape"):
             model.score(X, Y, unfit)
+
+
+def test_one_row_has_no_score(model):
+    model.set_params(optimize=None).fit(X, y)
+    for category in UndefinedMetricWarning, FastGPWarning:
+        with pytest.warns(category, match="two rows"):
+            assert np.isnan(model.score(X[:1], y[:1]))
+    with pytest.warns(FastGPWarning, match="two rows") as caught:
+        assert np.isnan(model.score(X[:3], y[:3], sample_weight=[0, 2, 0]))
+    assert isinstance(pickle.loads(pickle.dumps(caught[0].message)), FastGPWarning)
+    with pytest.warns(UndefinedMetricWarning):
+        assert np.isnan(cross_val_score(model, X[:4], y[:4], cv=LeaveOneOut())).all()
+
+
+def test_a_target_that_does_not_vary_scores_as_in_scikit_learn():
+    gp = GPRegressor(optimize=None).fit(X, np.full(len(X), 0.1))
+    assert (gp.score(X[:3], [0.1] * 3), gp.score(X[:3], [0.7] * 3)) == (1, 0)
+
+
+def test_routing_metadata_changes_no_score(model):
+    pipeline = make_pipeline(StandardScaler(), model.set_params(optimize=None))
+    expected = cross_val_score(pipeline, X, y, cv=3)
+    with config_context(enable_metadata_routing=True):
+        assert_close(cross_val_score(pipeline, X, y, cv=3, error_score="raise"), expected)
+
+
+def test_metadata_reach_the_methods_that_ask_for_them(model):
+    weights = np.linspace(0, 1, len(y))
+    with config_context(enable_metadata_routing=True):
+        pipeline = make_pipeline(model.set_params(optimize=None)).fit(X, y)
+        with pytest.raises(UnsetMetadataPassedError, match="set_score_request"):
+            pipeline.score(X, y, sample_weight=weights)
+        model.set_score_request(sample_weight=True).set_predict_request(return_std="spread")
+        copy = pickle.loads(pickle.dumps(clone(pipeline).fit(X, y)))
+        assert copy.score(X, y, sample_weight=weights) == model.score(X, y, weights)
+        assert_close(copy.predict(X, spread=True), model.predict(X, return_std=True))
+        with pytest.raises(TypeError, match="score takes no 'groups'"):
+            model.set_score_request(groups=True)
 
 
 def test_column_names_are_kept(model):

@@ -1,26 +1,42 @@
 """Compiled Gaussian-process regression and dynamical models, for inner loops."""
 
-from typing import Any
+import importlib
+from typing import TYPE_CHECKING
 
 from fastgp import kernels
+from fastgp._core import config as _config
+from fastgp._core._pointer import CFunction
 from fastgp._core._predictor import Predictor
+from fastgp._core._stepper import Stepper
 from fastgp._core.config import get_include, show_config
-from fastgp._storage import load, save
+from fastgp._gp.function_draws import FunctionDraws
+from fastgp._tuning.objectives import HeldOut
+from fastgp._tuning.search import Optimum, Tuning
 from fastgp._util.errors import DataWarning, FastGPWarning, NotFittedError
 from fastgp._util.threads import get_num_threads, set_num_threads
 from fastgp.dynamics import GPNOE, GPSSM, Trajectory, select_order
+from fastgp.dynamics._select.order import OrderSelection
+from fastgp.dynamics._train.report import Training
 from fastgp.regression import GPRegressor, SparseGPRegressor
 
 __all__ = [
     "GPNOE",
     "GPSSM",
+    "CFunction",
     "DataWarning",
     "FastGPWarning",
+    "FunctionDraws",
     "GPRegressor",
+    "HeldOut",
     "NotFittedError",
+    "Optimum",
+    "OrderSelection",
     "Predictor",
     "SparseGPRegressor",
+    "Stepper",
+    "Training",
     "Trajectory",
+    "Tuning",
     "get_include",
     "get_num_threads",
     "kernels",
@@ -32,22 +48,29 @@ __all__ = [
 ]
 
 # These load on first use, which keeps the import short.
-_LAZY_MODULES = (
-    "bounds",
-    "plot",
-    "rkhs",
-    "export",
-    "reference",
-)
+_LAZY_MODULES = ("bounds", "export", "plot", "reference", "rkhs")
+_LAZY_NAMES = {"load": "_storage", "save": "_storage"}
+
+if TYPE_CHECKING:
+    from fastgp import bounds as bounds
+    from fastgp import export as export
+    from fastgp import plot as plot
+    from fastgp import reference as reference
+    from fastgp import rkhs as rkhs
+    from fastgp._storage import load, save
+
+    __version__: str
+else:
+
+    def __getattr__(name: str) -> object:
+        if name == "__version__":
+            return _config.version()
+        if name in _LAZY_MODULES:
+            return importlib.import_module(f"fastgp.{name}")
+        if name in _LAZY_NAMES:
+            return getattr(importlib.import_module(f"fastgp.{_LAZY_NAMES[name]}"), name)
+        raise AttributeError(f"module 'fastgp' has no attribute {name!r}")
 
 
-def __getattr__(name: str) -> Any:
-    if name == "__version__":
-        from fastgp._core.config import version
-
-        return version()
-    if name in _LAZY_MODULES:
-        from importlib import import_module
-
-        return import_module(f"fastgp.{name}")
-    raise AttributeError(f"module 'fastgp' has no attribute {name!r}")
+def __dir__() -> list[str]:
+    return sorted({*__all__, *_LAZY_MODULES, *(name for name in globals() if name[0] == "_")})

@@ -11,11 +11,13 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastgp._gp.centers import pivots
+from fastgp._util.resources import check_memory
 from fastgp._util.typing import Array, Seed
 from fastgp._util.validation import (
     as_count,
@@ -30,9 +32,6 @@ from fastgp.kernels._base import as_kernel
 from fastgp.regression._base import Regressor, as_regressor
 from fastgp.regression._exact import GPRegressor
 
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
-
 __all__ = [
     "Band",
     "information_gain",
@@ -44,6 +43,8 @@ __all__ = [
 ]
 
 _MOST_SCENARIO_POINTS = 10_000  # A joint draw holds a few matrices of this order.
+_MOST_SCENARIOS = 100_000_000
+_MOST_MEASUREMENTS = 100_000
 _DRAWN_AT_ONCE = 2**24  # numbers
 _LEAST_CANDIDATES = 1024
 _MOST_CORNERS = 256
@@ -58,12 +59,21 @@ class Band:
     center, lower, upper : ndarray of shape (m,) or (m, outputs), like y
     beta : float or ndarray of shape (outputs,)
         The half-width in latent standard deviations.
+
+    Examples
+    --------
+    >>> import numpy as np, fastgp
+    >>> X = np.linspace(0, 6, 30)[:, None]
+    >>> gp = fastgp.GPRegressor(noise_variance=1e-4).fit(X, np.sin(X[:, 0]))
+    >>> band = fastgp.bounds.robust(gp, [1.0, 2.0])
+    >>> band.center.round(2), round(band.beta, 2)
+    (array([0.84, 0.91]), 1.96)
     """
 
     center: Array
     lower: Array
     upper: Array
-    beta: Any
+    beta: float | Array
 
 
 def robust(gp: Regressor, Z: ArrayLike, confidence: float = 0.95) -> Band:
@@ -74,6 +84,19 @@ def robust(gp: Regressor, Z: ArrayLike, confidence: float = 0.95) -> Band:
     gp : GPRegressor or SparseGPRegressor
     Z : array_like of shape (m, d)
     confidence : float
+
+    Returns
+    -------
+    Band
+
+    Examples
+    --------
+    >>> import numpy as np, fastgp
+    >>> X = np.linspace(0, 6, 30)[:, None]
+    >>> gp = fastgp.GPRegressor(noise_variance=1e-4).fit(X, np.sin(X[:, 0]))
+    >>> band = fastgp.bounds.robust(gp, [1.0], confidence=0.99)
+    >>> bool(band.lower[0] < np.sin(1.0) < band.upper[0])
+    True
     """
     from scipy.special import ndtri
 
@@ -82,9 +105,27 @@ def robust(gp: Regressor, Z: ArrayLike, confidence: float = 0.95) -> Band:
 
 
 def scenario_count(violation: float = 0.05, confidence: float = 0.95) -> int:
-    """The draws that `scenario` needs: the least N with ``(1 - violation)^N <= 1 - confidence``."""
+    """The draws that `scenario` needs: the least N with ``(1 - violation)^N <= 1 - confidence``.
+
+    Parameters
+    ----------
+    violation, confidence : float
+        As in `scenario`.
+
+    Returns
+    -------
+    int
+
+    Examples
+    --------
+    >>> from fastgp import bounds
+    >>> bounds.scenario_count(violation=0.05, confidence=0.95)
+    59
+    """
     violation = as_probability(violation, "violation")
     ratio = math.log1p(-as_probability(confidence, "confidence")) / math.log1p(-violation)
+    if ratio == math.inf:
+        raise ValueError(f"violation is {violation}, which no number of draws can show. Raise it.")
     return math.ceil(ratio * (1 - 1e-14))  # Rounding must not push a whole number up.
 
 
@@ -106,9 +147,28 @@ def scenario(
     Z : array_like of shape (m, d)
         At most 10,000 points. The band says nothing of those between them.
     violation, confidence : float
+        They may ask for at most 100 million draws.
     random_state : int, Generator or None
+
+    Returns
+    -------
+    Band
+
+    Examples
+    --------
+    >>> import numpy as np, fastgp
+    >>> X = np.linspace(0, 6, 30)[:, None]
+    >>> gp = fastgp.GPRegressor(noise_variance=1e-4).fit(X, np.sin(X[:, 0]))
+    >>> band = fastgp.bounds.scenario(gp, np.linspace(1, 5, 20))
+    >>> bool(band.lower[0] < np.sin(1.0) < band.upper[0])
+    True
     """
     count, rng = scenario_count(violation, confidence), as_generator(random_state)
+    if count > _MOST_SCENARIOS:
+        raise ValueError(
+            f"A violation of {violation} needs {count:.3g} draws, but the limit is "
+            f"{_MOST_SCENARIOS:,}. Raise violation, or lower confidence."
+        )
     points = as_regressor(gp)._as_points(Z, "Z")
     if len(points) > _MOST_SCENARIO_POINTS:
         raise ValueError(
@@ -135,11 +195,33 @@ def information_gain(
     Each is taken where the variance is largest, repeats allowed. The most that any `count` of the
     candidates can give lies between G and ``G / (1 - 1/e)``. For m candidates this takes
     O(count^2 m) time and O(count m) memory.
+
+    Parameters
+    ----------
+    kernel : Kernel
+    candidates : array_like of shape (m, d)
+    count : int
+        At most 100,000.
+    noise_variance : float
+
+    Returns
+    -------
+    float
+        G, in nats.
+
+    Examples
+    --------
+    >>> from fastgp import bounds, kernels
+    >>> round(bounds.information_gain(kernels.Matern(), [0.0, 100.0], 2, 1.0), 3)  # ln 2
+    0.693
     """
     points, noise = as_points(candidates, "candidates"), as_number(noise_variance, "noise_variance")
     if len(points) == 0:
         raise ValueError("candidates has 0 rows. Pass at least one point.")
-    steps = pivots(as_kernel(kernel), points, as_count(count, "count"), noise)
+    count = as_count(count, "count", most=_MOST_MEASUREMENTS)
+    what = f"A count of {count:,} among {len(points):,} candidates"
+    check_memory(8 * count * len(points), what, "Lower either.")
+    steps = pivots(as_kernel(kernel), points, count, noise)
     return math.fsum(math.log1p(variance / noise) for _, variance, _ in steps) / 2
 
 
@@ -170,6 +252,19 @@ def information_theoretic(
     n_candidates : int, optional
         Quasi-random points in the box; by default 2 (n + 1), and at least 1024. The box's corners,
         in up to 8 columns, and any training points outside it are added.
+
+    Returns
+    -------
+    Band
+
+    Examples
+    --------
+    >>> import numpy as np, fastgp
+    >>> X = np.linspace(0, 6, 30)[:, None]
+    >>> gp = fastgp.GPRegressor(noise_variance=1e-4).fit(X, np.sin(X[:, 0]))
+    >>> band = fastgp.bounds.information_theoretic(gp, [1.0], rkhs_norm=3.0, domain=(0, 6))
+    >>> bool(band.lower[0] < np.sin(1.0) < band.upper[0])
+    True
     """
     fit, risk = _exact(gp)._fitted, _risk_per_output(gp, confidence)
     norms, n = _per_output(gp, rkhs_norm, "rkhs_norm"), len(fit.X)
@@ -181,7 +276,10 @@ def information_theoretic(
             "where the bound does not hold. Widen the domain."
         )
     size = max(2 * (n + 1), _LEAST_CANDIDATES) if n_candidates is None else n_candidates
-    candidates = _fill_box(low, high, as_count(size, "n_candidates"))
+    size = as_count(size, "n_candidates")
+    what = f"The information gain of {n + 1:,} points among {size:,} candidates"
+    check_memory(8 * size * (n + 4 + 4 * len(low)), what, "Lower n_candidates.")
+    candidates = _fill_box(low, high, size)
     candidates = np.concatenate([candidates, fit.X[_is_outside(fit.X, low, high)]])
 
     gains = np.empty(len(norms))
@@ -224,6 +322,19 @@ def self_normalized(
     noise_std : float or array_like of shape (outputs,), optional
         R, for which the real noise is sub-Gaussian: the standard deviation of Gaussian noise, or
         the half-range of bounded noise. By default the model's own, point by point.
+
+    Returns
+    -------
+    Band
+
+    Examples
+    --------
+    >>> import numpy as np, fastgp
+    >>> X = np.linspace(0, 6, 30)[:, None]
+    >>> gp = fastgp.GPRegressor(noise_variance=1e-4).fit(X, np.sin(X[:, 0]))
+    >>> band = fastgp.bounds.self_normalized(gp, [1.0], rkhs_norm=3.0)
+    >>> bool(band.lower[0] < np.sin(1.0) < band.upper[0])
+    True
     """
     fit, risk = _exact(gp)._fitted, _risk_per_output(gp, confidence)
     beta = _per_output(gp, rkhs_norm, "rkhs_norm")

@@ -9,18 +9,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.spatial.distance import cdist
 
 from fastgp import kernels
 
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike, NDArray
-
-    Array = NDArray[np.float64]
+Array = NDArray[np.float64]
 
 __all__ = ["GP", "diag", "gram", "rollout"]
 
@@ -40,13 +38,36 @@ def gram(kernel: kernels.Kernel, X: ArrayLike, Z: ArrayLike | None = None) -> Ar
     Returns
     -------
     ndarray of shape (n, m)
+
+    Examples
+    --------
+    >>> from fastgp import kernels, reference
+    >>> reference.gram(kernels.Linear(1.0, 0.5), [1.0], [1.0, 2.0])
+    array([[1.5, 2.5]])
     """
     X = _points(X, "X")
     return _gram(kernel, X, X if Z is None else _points(Z, "Z", X.shape[1]))
 
 
 def diag(kernel: kernels.Kernel, X: ArrayLike) -> Array:
-    """Return ``k(X[i], X[i])``, of shape (n,), without building the matrix."""
+    """Return ``k(X[i], X[i])`` without building the matrix.
+
+    Parameters
+    ----------
+    kernel : Kernel
+        A kernel with a value for every hyperparameter.
+    X : array_like of shape (n, d)
+
+    Returns
+    -------
+    ndarray of shape (n,)
+
+    Examples
+    --------
+    >>> from fastgp import kernels, reference
+    >>> reference.diag(kernels.Linear(1.0, 0.5), [1.0, 2.0])
+    array([1.5, 4.5])
+    """
     return _diag(kernel, _points(X, "X"))
 
 
@@ -67,6 +88,13 @@ class GP:
     ----------
     alpha : ndarray of shape (n,)
         The weights ``(K + noise)^-1 (y - mean(X))``.
+
+    Examples
+    --------
+    >>> from fastgp import kernels, reference
+    >>> gp = reference.GP(kernels.Matern(2.5, 1.0, 1.0), [0.0], [1.0], noise_variance=0.25)
+    >>> gp.alpha
+    array([0.8])
     """
 
     def __init__(
@@ -92,12 +120,44 @@ class GP:
         self.alpha: Array = cho_solve((self._L, True), self._residual)
 
     def mean(self, Z: ArrayLike) -> Array:
-        """Return the posterior mean at the m rows of `Z`, of shape (m,)."""
+        """Return the posterior mean at the rows of `Z`.
+
+        Parameters
+        ----------
+        Z : array_like of shape (m, d)
+
+        Returns
+        -------
+        ndarray of shape (m,)
+
+        Examples
+        --------
+        >>> from fastgp import kernels, reference
+        >>> gp = reference.GP(kernels.Matern(2.5, 1.0, 1.0), [0.0], [1.0], noise_variance=0.25)
+        >>> gp.mean([0.0])
+        array([0.8])
+        """
         Z = _points(Z, "Z", self._X.shape[1])
         return self._prior_mean(Z) + _gram(self._kernel, Z, self._X) @ self.alpha
 
     def mean_var(self, Z: ArrayLike) -> tuple[Array, Array]:
-        """Return the posterior mean and the variance without noise, each of shape (m,)."""
+        """Return the posterior mean and the variance without noise.
+
+        Parameters
+        ----------
+        Z : array_like of shape (m, d)
+
+        Returns
+        -------
+        mean, variance : ndarray of shape (m,)
+
+        Examples
+        --------
+        >>> from fastgp import kernels, reference
+        >>> gp = reference.GP(kernels.Matern(2.5, 1.0, 1.0), [0.0], [1.0], noise_variance=0.25)
+        >>> gp.mean_var([0.0])
+        (array([0.8]), array([0.2]))
+        """
         Z = _points(Z, "Z", self._X.shape[1])
         cross = _gram(self._kernel, Z, self._X)
         mean = self._prior_mean(Z) + cross @ self.alpha
@@ -105,13 +165,41 @@ class GP:
         return mean, np.maximum(_diag(self._kernel, Z) - np.einsum("ij,ij->j", V, V), 0.0)
 
     def covariance(self, Z: ArrayLike) -> Array:
-        """Return the posterior covariance without noise, of shape (m, m)."""
+        """Return the posterior covariance without noise.
+
+        Parameters
+        ----------
+        Z : array_like of shape (m, d)
+
+        Returns
+        -------
+        ndarray of shape (m, m)
+
+        Examples
+        --------
+        >>> from fastgp import kernels, reference
+        >>> gp = reference.GP(kernels.Matern(2.5, 1.0, 1.0), [0.0], [1.0], noise_variance=0.25)
+        >>> gp.covariance([0.0])
+        array([[0.2]])
+        """
         Z = _points(Z, "Z", self._X.shape[1])
         V = self._whiten(_gram(self._kernel, Z, self._X))
         return _gram(self._kernel, Z, Z) - V.T @ V
 
     def log_marginal_likelihood(self) -> float:
-        """Return ``log p(y | X)``."""
+        """Return ``log p(y | X)``.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> from fastgp import kernels, reference
+        >>> gp = reference.GP(kernels.Matern(2.5, 1.0, 1.0), [0.0], [1.0], noise_variance=0.25)
+        >>> round(gp.log_marginal_likelihood(), 3)
+        -1.431
+        """
         fit = self._residual @ self.alpha
         log_det = 2 * np.log(np.diag(self._L)).sum()
         return float(-0.5 * (fit + log_det + len(self.alpha) * math.log(2 * math.pi)))
@@ -141,6 +229,14 @@ def rollout(gps: Sequence[GP], x0: ArrayLike, u: ArrayLike) -> Array:
     -------
     ndarray of shape (T, states)
         Row t is the state at time t, so row 0 is `x0` and the last input is not used.
+
+    Examples
+    --------
+    >>> from fastgp import kernels, reference
+    >>> X, y = [[1.0, 0.0], [0.0, 1.0]], [0.5, 1.0]  # x+ = x / 2 + u
+    >>> gp = reference.GP(kernels.Linear(1.0, 0.0), X, y, noise_variance=0.0)
+    >>> reference.rollout([gp], x0=[0.0], u=[1.0, 1.0, 1.0])[:, 0]
+    array([0. , 1. , 1.5])
     """
     u, x0 = _points(u, "u"), np.asarray(x0, dtype=float)
     if x0.size != len(gps):

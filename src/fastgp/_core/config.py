@@ -16,12 +16,32 @@ def version() -> str:
 
 
 def get_include() -> str:
-    """The directory of fastgp.h and fastgp.pxd, which declare `Predictor.c_function`'s type."""
+    """The directory of fastgp.h and fastgp.pxd, which declare `Predictor.c_function`'s type.
+
+    Returns
+    -------
+    str
+        For a compiler's ``-I`` and for Cython's ``include_path``.
+
+    Examples
+    --------
+    >>> import os, fastgp
+    >>> "fastgp.h" in os.listdir(fastgp.get_include())
+    True
+    """
     return str(Path(__file__).parent.with_name("include"))
 
 
 def show_config() -> None:
-    """Print the versions, the instruction set, the threads and the BLAS that are in use."""
+    """Print the versions, the instruction set, the threads and the BLAS that are in use.
+
+    Examples
+    --------
+    >>> import fastgp
+    >>> fastgp.show_config()  # doctest: +ELLIPSIS
+    fastgp ...
+    BLAS: ...
+    """
     import scipy
     from threadpoolctl import threadpool_info
 
@@ -31,10 +51,13 @@ def show_config() -> None:
         f"Instruction set: {_loops.active()} (of {', '.join(_loops.supported())})",
         f"Threads: {get_num_threads()}",
     ]
-    lines += [
+    libraries = [
         f"BLAS: {blas['internal_api']} {blas['version']}, kernel {blas.get('architecture')}, "
         f"{blas['num_threads']} threads"
         for blas in threadpool_info()
         if blas["user_api"] == "blas"
     ]
-    print("\n".join(lines))
+    if not libraries:  # threadpoolctl knows neither Apple's Accelerate nor names newer than itself.
+        built = scipy.show_config(mode="dicts")["Build Dependencies"]["blas"]
+        libraries = [f"BLAS: {built.get('name')} {built.get('version')}, as SciPy was built"]
+    print("\n".join(lines + libraries))

@@ -11,15 +11,47 @@ from fastgp.kernels._leaf import Leaf
 class Estimator:
     """Gives a model ``get_params``, ``set_params`` and a readable ``repr``."""
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The constructor's arguments. `deep` adds those of a single kernel, as ``kernel__nu``."""
+    def get_params(self, deep: bool = True) -> dict[str, object]:
+        """The constructor's arguments.
+
+        Parameters
+        ----------
+        deep : bool
+            Whether to add those of a single kernel, as ``kernel__nu``.
+
+        Returns
+        -------
+        dict of str to object
+
+        Examples
+        --------
+        >>> import fastgp
+        >>> fastgp.GPRegressor(fastgp.kernels.Matern(1.5)).get_params()["kernel__nu"]
+        1.5
+        """
         params = {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
         if deep and isinstance(kernel := params.get("kernel"), Leaf):
             params |= {f"kernel__{name}": value for name, value in kernel._arguments().items()}
         return params
 
     def set_params(self, **params: Any) -> Self:
-        """Change arguments, by the names of `get_params`. They take effect at the next fit."""
+        """Change arguments. They take effect at the next fit.
+
+        Parameters
+        ----------
+        **params
+            By the names of `get_params`.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> import fastgp
+        >>> fastgp.GPRegressor(fastgp.kernels.Matern()).set_params(kernel__nu=0.5, restarts=3)
+        GPRegressor(kernel=Matern(nu=0.5), restarts=3)
+        """
         changes = {name: value for name, value in params.items() if "__" not in name}
         kernel = changes.get("kernel", getattr(self, "kernel", None))
         inner = kernel._arguments() if isinstance(kernel, Leaf) else {}

@@ -1,6 +1,7 @@
 """An objective on a grid of named hyperparameters."""
 
 import itertools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,8 @@ from fastgp._tuning.space import Noise
 from fastgp._util.typing import Array
 from fastgp._util.validation import as_floats
 from fastgp.kernels._program import Program
+
+_MOST_POINTS = 10_000_000
 
 
 def evaluate_grid(
@@ -25,6 +28,10 @@ def evaluate_grid(
     for name, axis in ticks.items():
         if axis.ndim != 1 or (axis <= 0).any():
             raise ValueError(f"The values of {name} must be a 1-D array of positive numbers.")
+    if (size := math.prod(map(len, ticks.values()))) > _MOST_POINTS:
+        raise ValueError(
+            f"axes spans {size:,} points, but the limit is {_MOST_POINTS:,}. Use fewer values."
+        )
 
     grid, values = [], values.copy()
     for point in itertools.product(*ticks.values()):

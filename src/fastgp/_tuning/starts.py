@@ -14,7 +14,6 @@ from fastgp._gp.mean import ROUNDING, deviation, spread_of
 from fastgp._util.typing import Array
 from fastgp.kernels import Kernel, Periodic, Product, Scaled, Sum
 from fastgp.kernels._dot import DotProduct
-from fastgp.kernels._leaf import Leaf
 from fastgp.kernels._stationary import Stationary
 
 _N_PEAKS = 3
@@ -79,7 +78,7 @@ def _given_size(kernel: Kernel) -> float | None:
     return float(vars(kernel)["variance"]) if isinstance(kernel, Stationary) else 1.0
 
 
-def _lengthscale(leaf: Leaf, columns: Array) -> float | Array:
+def _lengthscale(leaf: Stationary, columns: Array) -> float | Array:
     """The value at which two random points lie about 1.4 lengthscales apart."""
     if leaf.ard:
         return spread_of(columns) * math.sqrt(columns.shape[1])

@@ -65,7 +65,7 @@ def _physical_memory() -> float:
 
 def _groups(controller: str) -> Iterator[Path]:
     """The folders of this process's control groups, and of all that are visible above them."""
-    paths = {}  # by controller; version 2 names none
+    paths: dict[str, PurePosixPath] = {}  # by controller; version 2 names none
     for controllers, path in re.findall(r"^\d+:(.*?):(.*)$", _text(_PROCESS / "cgroup"), re.M):
         paths |= dict.fromkeys(controllers.split(","), PurePosixPath(path))
     mounts = r"^\S+ \S+ \S+ (\S+) (\S+) .* - cgroup(2?) \S* (\S+)$"

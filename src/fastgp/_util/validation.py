@@ -11,6 +11,8 @@ from fastgp._util.typing import Array, Seed
 
 Names = tuple[str, ...] | None
 
+MOST_RESTARTS = 1000
+
 
 def as_floats(value: Any, name: str) -> Array:
     """A finite, aligned, C-contiguous float64 array. It may share memory with `value`."""

@@ -6,23 +6,29 @@ import functools
 import math
 import numbers
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from typing import Any, NoReturn, Self
 
+from numpy.typing import ArrayLike
+
+from fastgp._util.resources import check_memory
 from fastgp._util.typing import Array
 from fastgp._util.validation import as_number, as_points, column_names
-from fastgp.kernels._program import Term, bind
-
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
-
-    from fastgp.kernels._leaf import Leaf
+from fastgp.kernels._program import Holder, Term, bind
 
 MOST_TERMS = 1024
 DEEPEST_NESTING = 32
 
 
 class Kernel:
-    """A covariance function k(z, z'): the base of all kernels, and not for subclassing."""
+    """A covariance function k(z, z'): the base of all kernels, and not for subclassing.
+
+    Examples
+    --------
+    >>> from fastgp import kernels
+    >>> kernel = 2.0 * kernels.Matern(1.5) + kernels.Linear(dims=[0])
+    >>> isinstance(kernel, kernels.Kernel)
+    True
+    """
 
     __array_ufunc__ = None  # so that a NumPy scalar leaves ``scalar * kernel`` to the kernel
     _n_terms = 1
@@ -31,15 +37,45 @@ class Kernel:
     def __call__(self, X: ArrayLike, Z: ArrayLike | None = None) -> Array:
         """The matrix of ``k(X[i], Z[j])``, or the Gram matrix of `X` if there is no `Z`.
 
-        Points are rows. A 1-D array holds points of one column.
+        Parameters
+        ----------
+        X : array_like of shape (n, d)
+            One point a row. A 1-D array holds points of one column.
+        Z : array_like of shape (m, d), optional
+
+        Returns
+        -------
+        ndarray of shape (n, m)
+
+        Examples
+        --------
+        >>> from fastgp import kernels
+        >>> kernels.SquaredExponential()([0.0], [0.0, 1.0, 2.0]).round(3)
+        array([[1.   , 0.607, 0.135]])
         """
         rows = as_points(X, "X")
-        if Z is None:
-            return bind(self, rows).gram()
-        return bind(self, as_points(Z, "Z", rows.shape[1], column_names(X), "k(X, Z)")).cross(rows)
+        others = rows if Z is None else as_points(Z, "Z", rows.shape[1], column_names(X), "k(X, Z)")
+        what = f"A matrix of {len(rows):,} by {len(others):,} points"
+        check_memory(8 * len(rows) * len(others), what, "Pass fewer at a time.")
+        return bind(self, rows).gram() if Z is None else bind(self, others).cross(rows)
 
     def diag(self, X: ArrayLike) -> Array:
-        """``k(X[i], X[i])`` for every row, without the matrix."""
+        """``k(X[i], X[i])`` for every row, without the matrix.
+
+        Parameters
+        ----------
+        X : array_like of shape (n, d)
+
+        Returns
+        -------
+        ndarray of shape (n,)
+
+        Examples
+        --------
+        >>> from fastgp import kernels
+        >>> kernels.Linear(variance=1.0, offset=0.5).diag([1.0, 2.0])
+        array([1.5, 4.5])
+        """
         points = as_points(X, "X")
         return bind(self, points[:0]).diagonal(points)
 
@@ -80,11 +116,11 @@ class Kernel:
         """Hashable, and equal for equal kernels."""
         raise NotImplementedError
 
-    def _leaves(self) -> list[Leaf]:
+    def _leaves(self) -> list[Holder]:
         """The kernels that hold hyperparameters, from left to right."""
         raise NotImplementedError
 
-    def _with_leaves(self, leaves: Iterator[Leaf]) -> Kernel:
+    def _with_leaves(self, leaves: Iterator[Holder]) -> Self:
         """The same tree over other leaves."""
         raise NotImplementedError
 
@@ -114,11 +150,11 @@ class _Combination(Kernel):
     def _key(self) -> tuple[Any, ...]:
         return self.__reduce__()
 
-    def _leaves(self) -> list[Leaf]:
+    def _leaves(self) -> list[Holder]:
         parts = [part for part in self._arguments() if isinstance(part, Kernel)]
         return [leaf for part in parts for leaf in part._leaves()]
 
-    def _with_leaves(self, leaves: Iterator[Leaf]) -> Kernel:
+    def _with_leaves(self, leaves: Iterator[Holder]) -> Self:
         arguments = self._arguments()
         return type(self)(
             *[a._with_leaves(leaves) if isinstance(a, Kernel) else a for a in arguments]
@@ -126,7 +162,20 @@ class _Combination(Kernel):
 
 
 class Sum(_Combination):
-    """``k1 + k2 + ...``; `parts` holds them."""
+    """``k1 + k2 + ...``; `parts` holds them.
+
+    Parameters
+    ----------
+    *parts : Kernel
+        The terms. A kernel may multiply out to 1,024 terms and nest 32 deep.
+
+    Examples
+    --------
+    >>> from fastgp import kernels
+    >>> kernel = kernels.Constant(2.0) + kernels.Matern(variance=3.0)
+    >>> kernel == kernels.Sum(*kernel.parts), kernel.diag([0.0])
+    (True, array([5.]))
+    """
 
     parts: tuple[Kernel, ...]
 
@@ -145,7 +194,20 @@ class Sum(_Combination):
 
 
 class Product(_Combination):
-    """``k1 * k2 * ...``; `parts` holds them."""
+    """``k1 * k2 * ...``; `parts` holds them.
+
+    Parameters
+    ----------
+    *parts : Kernel
+        The factors. A kernel may multiply out to 1,024 terms and nest 32 deep.
+
+    Examples
+    --------
+    >>> from fastgp import kernels
+    >>> kernel = kernels.Constant(2.0) * kernels.Matern(variance=3.0)
+    >>> kernel == kernels.Product(*kernel.parts), kernel.diag([0.0])
+    (True, array([6.]))
+    """
 
     parts: tuple[Kernel, ...]
 
@@ -167,7 +229,20 @@ class Product(_Combination):
 
 
 class Scaled(_Combination):
-    """``scale * kernel``. Tuning leaves the scale as it is."""
+    """``scale * kernel``. Tuning leaves the scale as it is.
+
+    Parameters
+    ----------
+    scale : float
+        Positive.
+    kernel : Kernel
+
+    Examples
+    --------
+    >>> from fastgp import kernels
+    >>> kernels.Scaled(2.0, kernels.Matern())
+    2 * Matern(nu=2.5)
+    """
 
     scale: float
     kernel: Kernel

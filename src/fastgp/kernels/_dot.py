@@ -21,6 +21,12 @@ class Constant(Leaf):
         The prior variance of the level.
     dims, fixed, limits
         See `fastgp.kernels`.
+
+    Examples
+    --------
+    >>> from fastgp import kernels
+    >>> kernels.Constant(2.0)([0.0], [0.0, 7.0])
+    array([[2., 2.]])
     """
 
     _hyperparameters = ("variance",)
@@ -101,6 +107,12 @@ class Linear(DotProduct):
         Subtracted from the points first. Set it for inputs that lie far from 0; it is not tuned.
     dims, fixed, limits
         See `fastgp.kernels`.
+
+    Examples
+    --------
+    >>> from fastgp import kernels
+    >>> kernels.Linear(variance=1.0, offset=0.5, center=2000)([2001], [2002, 2003])
+    array([[2.5, 3.5]])
     """
 
 
@@ -113,6 +125,12 @@ class Polynomial(DotProduct):
         From 1 to 100. It is not tuned.
     variance, offset, ard, center, dims, fixed, limits
         As in `Linear`. With an offset of 0 only the monomials of the full degree remain.
+
+    Examples
+    --------
+    >>> from fastgp import kernels
+    >>> kernels.Polynomial(2, variance=1.0, offset=1.0)([1.0], [1.0, 2.0])
+    array([[4., 9.]])
     """
 
     def __init__(
@@ -127,9 +145,7 @@ class Polynomial(DotProduct):
         fixed: Fixed = (),
         limits: Limits = None,
     ) -> None:
-        self._set(degree=as_count(degree, "degree"))
-        if self.degree > _LARGEST_DEGREE:
-            raise ValueError(f"degree is {degree}, but must be at most {_LARGEST_DEGREE}.")
+        self._set(degree=as_count(degree, "degree", most=_LARGEST_DEGREE))
         super().__init__(
             variance, offset, ard, center=center, dims=dims, fixed=fixed, limits=limits
         )

@@ -6,14 +6,14 @@ import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias, cast
 
 import numpy as np
 
 from fastgp._util.typing import Array
 from fastgp._util.validation import as_count, as_floats, as_number, frozen
 from fastgp.kernels._base import Kernel
-from fastgp.kernels._program import Term
+from fastgp.kernels._program import Holder, Term
 
 Values: TypeAlias = float | Sequence[float] | Array | None
 Dims: TypeAlias = int | Sequence[int] | None
@@ -85,11 +85,11 @@ class Leaf(Kernel):
     def _key(self) -> tuple[Any, ...]:
         return type(self), *map(_plain, self._arguments().values())
 
-    def _leaves(self) -> list[Leaf]:
+    def _leaves(self) -> list[Holder]:
         return [self]
 
-    def _with_leaves(self, leaves: Iterator[Leaf]) -> Kernel:
-        return next(leaves)
+    def _with_leaves(self, leaves: Iterator[Holder]) -> Self:
+        return cast(Self, next(leaves))
 
     def _expand(self, leaf_terms: Iterator[Term]) -> list[Term]:
         return [next(leaf_terms)]

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
 from fastgp._core._basis import Basis
 from fastgp._util.typing import Array
 from fastgp._util.validation import frozen
-
-if TYPE_CHECKING:
-    from fastgp.kernels._base import Kernel
 
 
 class Factor(NamedTuple):
@@ -48,6 +46,32 @@ class Term(NamedTuple):
         return [(factor.profile, factor.order) for factor in self.factors] in ([], [("dot", 1)])
 
 
+class Holder(Protocol):
+    """What `flatten` reads of a kernel that holds hyperparameters, each as an attribute."""
+
+    fixed: tuple[str, ...]
+    limits: Mapping[str, tuple[float, float]]
+
+    @property
+    def _hyperparameters(self) -> tuple[str, ...]: ...
+    def _columns(self, d: int) -> tuple[int, ...]: ...
+    def _is_per_column(self, name: str) -> bool: ...
+    def _term(self, dims: tuple[int, ...], at: Mapping[str, range]) -> Term: ...
+    def _replace(self, **changes: Any) -> Self: ...
+
+
+class Tree(Protocol):
+    """What `flatten` reads of any kernel; see `Kernel`."""
+
+    def __hash__(self) -> int: ...
+    def _leaves(self) -> list[Holder]: ...
+    def _with_leaves(self, leaves: Iterator[Holder]) -> Self: ...
+    def _expand(self, leaf_terms: Iterator[Term]) -> list[Term]: ...
+
+
+AnyTree = TypeVar("AnyTree", bound=Tree)
+
+
 class Slot(NamedTuple):
     """Where one hyperparameter of the `leaf`-th kernel of a tree lies among the values."""
 
@@ -80,7 +104,7 @@ class Program:
 
 
 @functools.lru_cache(maxsize=64)
-def flatten(kernel: Kernel, d: int) -> tuple[Program, Array]:
+def flatten(kernel: Tree, d: int) -> tuple[Program, Array]:
     """The program for points of d columns, and its values, in which None counts as 1."""
     slots: list[Slot] = []
     values: list[float] = []
@@ -101,7 +125,7 @@ def flatten(kernel: Kernel, d: int) -> tuple[Program, Array]:
     return Program((*curved, *affine), len(curved), len(values), tuple(slots)), frozen(values)
 
 
-def with_values(kernel: Kernel, program: Program, values: Array) -> Kernel:
+def with_values(kernel: AnyTree, program: Program, values: Array) -> AnyTree:
     """The inverse of `flatten`: a copy of `kernel` that holds `values`."""
     leaves = kernel._leaves()
     changes: list[dict[str, object]] = [{} for _ in leaves]
@@ -114,13 +138,13 @@ def with_values(kernel: Kernel, program: Program, values: Array) -> Kernel:
 
 
 @functools.lru_cache(maxsize=64)
-def free_values(kernel: Kernel, d: int) -> list[int]:
+def free_values(kernel: Tree, d: int) -> list[int]:
     """The positions of the values that tuning may change: those neither fixed nor 0."""
     (program, values), leaves = flatten(kernel, d), kernel._leaves()
     slots = [slot for slot in program.slots if slot.name not in leaves[slot.leaf].fixed]
     return [at for slot in slots for at in slot.at if values[at]]
 
 
-def bind(kernel: Kernel, centers: Array) -> Basis:
+def bind(kernel: Tree, centers: Array) -> Basis:
     """The compiled functions k(., c) for the rows c of a plain (n, d) array."""
     return Basis(*flatten(kernel, centers.shape[1]), centers)

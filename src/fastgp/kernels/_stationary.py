@@ -71,6 +71,13 @@ class SquaredExponential(Stationary):
         Whether each column has a lengthscale of its own.
     dims, fixed, limits
         See `fastgp.kernels`.
+
+    Examples
+    --------
+    >>> from fastgp import kernels
+    >>> kernel = kernels.SquaredExponential(variance=2.0, lengthscale=[1.0, 10.0])
+    >>> kernel([[0, 0]], [[0, 0], [1, 0], [0, 10]]).round(3)
+    array([[2.   , 1.213, 1.213]])
     """
 
     def _profile(self) -> tuple[str, int]:
@@ -90,6 +97,12 @@ class Matern(Stationary):
         0.5, 1.5, 2.5, ... up to 1000.5, or ``inf`` for the squared exponential. It is not tuned.
     variance, lengthscale, ard, dims, fixed, limits
         As in `SquaredExponential`.
+
+    Examples
+    --------
+    >>> from fastgp import kernels
+    >>> kernels.Matern(0.5, variance=1.0, lengthscale=2.0)([0.0], [0.0, 2.0]).round(3)
+    array([[1.   , 0.368]])
     """
 
     nu: float
@@ -124,6 +137,12 @@ class RationalQuadratic(Stationary):
         The larger it is, the nearer the kernel is to one squared exponential.
     variance, lengthscale, ard, dims, fixed, limits
         As in `SquaredExponential`.
+
+    Examples
+    --------
+    >>> from fastgp import kernels
+    >>> kernels.RationalQuadratic(alpha=0.5)([0.0], [0.0, 1.0]).round(3)
+    array([[1.   , 0.707]])
     """
 
     _hyperparameters = ("alpha", "variance", "lengthscale")
@@ -161,6 +180,12 @@ class Periodic(Stationary):
         It has no unit. Smaller values allow more harmonics.
     variance, ard, dims, fixed, limits
         As in `SquaredExponential`.
+
+    Examples
+    --------
+    >>> from fastgp import kernels
+    >>> kernels.Periodic(period=24.0)([0.0], [12.0, 24.0]).round(3)
+    array([[0.135, 1.   ]])
     """
 
     _hyperparameters = ("period", "variance", "lengthscale")

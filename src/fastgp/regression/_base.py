@@ -5,28 +5,30 @@ from __future__ import annotations
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, Literal, cast, overload
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from fastgp._core._predictor import Predictor
-from fastgp._gp.estimator import Estimator
+from fastgp._gp.features import N_FEATURES
 from fastgp._gp.function_draws import FunctionDraws, draw_functions
 from fastgp._gp.mean import fit_mean
 from fastgp._gp.posterior import Posterior, no_data
+from fastgp._gp.score import r_squared
 from fastgp._tuning.search import Tuning
 from fastgp._tuning.space import Noise
 from fastgp._util.errors import not_fitted, warn
 from fastgp._util.frozen import Frozen
+from fastgp._util.resources import check_memory
 from fastgp._util.threads import each_on
 from fastgp._util.typing import Array, Seed
 from fastgp._util.validation import as_count, as_floats, as_generator, as_points
 from fastgp.kernels import Kernel
+from fastgp.kernels._program import flatten
 from fastgp.regression._arguments import kernel_per_output
 from fastgp.regression._sampling import joint_draws
-
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
+from fastgp.regression._sklearn import SklearnRegressor
 
 _ROWS_PER_TASK = 96 * 256  # whole strips of the C loops, so that results equal the local ones
 
@@ -44,7 +46,7 @@ class Fit(Frozen):
     tuning: tuple[Tuning | None, ...]
 
 
-class Regressor(Estimator):
+class Regressor(SklearnRegressor):
     """The base of the regressors. A subclass's ``fit`` sets ``_fit``."""
 
     kernel: Kernel | Sequence[Kernel] | None
@@ -58,18 +60,18 @@ class Regressor(Estimator):
         return self._fit
 
     @property
-    def kernel_(self) -> Any:
+    def kernel_(self) -> Kernel | list[Kernel]:
         """The kernel with its fitted hyperparameters; a list of them if y was 2-D."""
         posterior = self._fitted.posterior
         return self._listed([posterior.expansion_of(o).kernel for o in range(posterior.n_outputs)])
 
     @property
-    def noise_variance_(self) -> Any:
+    def noise_variance_(self) -> float | Array:
         """The noise variance, with an axis for per-point noise and then one for the outputs."""
         return self._stacked(self._fitted.noise)
 
     @property
-    def alpha_(self) -> Array:
+    def alpha_(self) -> Array | list[Array]:
         """The weight of each centre in the posterior mean, of shape (n,) or (n, outputs)."""
         posterior = self._fitted.posterior
         return np.array(
@@ -77,12 +79,12 @@ class Regressor(Estimator):
         )
 
     @property
-    def jitter_(self) -> Any:
+    def jitter_(self) -> float | Array:
         """The variance that had to be added to the diagonal of each output's Gram matrix."""
         return self._stacked(self._fitted.jitter)
 
     @property
-    def tuning_(self) -> Any:
+    def tuning_(self) -> Tuning | list[Tuning | None] | None:
         """What the search found, or None if there was none; a list if y was 2-D."""
         return self._listed(self._fitted.tuning)
 
@@ -102,7 +104,7 @@ class Regressor(Estimator):
         return self._fitted.posterior.d
 
     @property
-    def feature_names_in_(self) -> np.ndarray:
+    def feature_names_in_(self) -> NDArray[np.object_]:
         """The names of the columns, if X was a data frame."""
         names = self._fitted.posterior.feature_names
         if names is None:
@@ -110,9 +112,53 @@ class Regressor(Estimator):
         return np.array(names, dtype=object)
 
     def predictor(self) -> Predictor:
-        """A frozen, thread-safe, picklable snapshot of the model, for inner loops."""
+        """A frozen, thread-safe, picklable snapshot of the model, for inner loops.
+
+        Returns
+        -------
+        Predictor
+
+        Examples
+        --------
+        >>> import numpy as np, fastgp
+        >>> X = np.linspace(0, 6, 30)[:, None]
+        >>> gp = fastgp.GPRegressor(noise_variance=1e-4).fit(X, np.sin(X[:, 0]))
+        >>> round(gp.predictor().mean([1.0]), 2)
+        0.84
+        """
         return self._fitted.posterior.predictor
 
+    @overload
+    def predict(
+        self,
+        Z: ArrayLike,
+        return_std: Literal[False] = False,
+        return_cov: Literal[False] = False,
+        include_noise: bool = False,
+        *,
+        executor: Executor | None = None,
+    ) -> Array: ...
+    @overload
+    def predict(
+        self,
+        Z: ArrayLike,
+        return_std: Literal[True],
+        return_cov: Literal[False] = False,
+        include_noise: bool = False,
+        *,
+        executor: Executor | None = None,
+    ) -> tuple[Array, Array]: ...
+    @overload
+    def predict(
+        self,
+        Z: ArrayLike,
+        return_std: Literal[False] = False,
+        *,
+        return_cov: Literal[True],
+        include_noise: bool = False,
+        executor: Executor | None = None,
+    ) -> tuple[Array, Array]: ...
+    @overload
     def predict(
         self,
         Z: ArrayLike,
@@ -121,7 +167,16 @@ class Regressor(Estimator):
         include_noise: bool = False,
         *,
         executor: Executor | None = None,
-    ) -> Any:
+    ) -> Array | tuple[Array, Array]: ...
+    def predict(
+        self,
+        Z: ArrayLike,
+        return_std: bool = False,
+        return_cov: bool = False,
+        include_noise: bool = False,
+        *,
+        executor: Executor | None = None,
+    ) -> Array | tuple[Array, Array]:
         """The posterior at the rows of Z.
 
         Parameters
@@ -139,6 +194,15 @@ class Regressor(Estimator):
         mean : ndarray of shape (m,) or (m, outputs), like y
         std : ndarray of the same shape, if asked for
         cov : ndarray of shape (m, m) or (m, m, outputs), if asked for
+
+        Examples
+        --------
+        >>> import numpy as np, fastgp
+        >>> X = np.linspace(0, 6, 30)[:, None]
+        >>> gp = fastgp.GPRegressor(noise_variance=1e-4).fit(X, np.sin(X[:, 0]))
+        >>> mean, std = gp.predict([[1.0], [2.0]], return_std=True)
+        >>> mean.round(2), bool(std.max() < 0.01)
+        (array([0.84, 0.91]), True)
         """
         if return_std and return_cov:
             raise ValueError("Pass return_std or return_cov, not both.")
@@ -149,6 +213,11 @@ class Regressor(Estimator):
             mean, variance = _in_pieces(posterior.predictor.mean_var, points, executor)
             variance += noise
             return mean, np.sqrt(variance, out=variance)
+        if return_cov:
+            results = len(posterior.expansions) + (0 if posterior.flat else posterior.n_outputs)
+            what = f"The covariance of {len(points):,} points"
+            cure = "Pass fewer points, or ask for return_std."
+            check_memory(_covariance_bytes(posterior, len(points), results), what, cure)
         mean = _in_pieces(posterior.predictor.mean, points, executor)
         if not return_cov:
             return mean
@@ -160,13 +229,38 @@ class Regressor(Estimator):
     def sample(
         self, Z: ArrayLike, n_samples: int = 1, random_state: Seed = None, *, prior: bool = False
     ) -> Array:
-        """Joint draws of the function at the rows of Z, of shape (n_samples, m[, outputs]).
+        """Joint draws of the function at the rows of Z.
 
-        They come from the prior if `prior` is true, or if the model is not fitted.
+        Parameters
+        ----------
+        Z : array_like of shape (m, d)
+        n_samples : int
+            The draws and a few matrices of order m must fit in memory.
+        random_state : int, Generator or None
+        prior : bool
+            Whether to draw before the data. A model that is not fitted always does.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, m) or (n_samples, m, outputs)
+
+        Examples
+        --------
+        >>> import numpy as np, fastgp
+        >>> X = np.linspace(0, 6, 30)[:, None]
+        >>> gp = fastgp.GPRegressor(noise_variance=1e-4).fit(X, np.sin(X[:, 0]))
+        >>> gp.sample([[1.0], [2.0]], n_samples=5, random_state=0).shape
+        (5, 2)
         """
         count, rng = as_count(n_samples, "n_samples"), as_generator(random_state)
         points = as_points(Z, "Z") if self._fit is None else self._as_points(Z, "Z")
-        return joint_draws(self._distribution(points.shape[1], prior), points, count, rng)
+        posterior, m = self._distribution(points.shape[1], prior), len(points)
+        check_memory(
+            _covariance_bytes(posterior, m, 3) + 8 * count * max(m, 1) * posterior.n_outputs,
+            f"Drawing n_samples={count:,} times at {m:,} points",
+            "Lower n_samples, or use sample_functions, which takes any number of points.",
+        )
+        return joint_draws(posterior, points, count, rng)
 
     def sample_functions(
         self, n: int = 1, random_state: Seed = None, *, prior: bool = False
@@ -179,6 +273,7 @@ class Regressor(Estimator):
         Parameters
         ----------
         n : int
+            The draws must fit in memory; each takes some kilobytes for each column.
         random_state : int, Generator or None
         prior : bool
             Whether to draw from the fitted kernel and mean function, before the data.
@@ -187,13 +282,47 @@ class Regressor(Estimator):
         -------
         FunctionDraws
             ``draws(Z)`` has the shape (n, m[, outputs]), and ``draws[i]`` is one function.
+
+        Examples
+        --------
+        >>> import numpy as np, fastgp
+        >>> X = np.linspace(0, 6, 30)[:, None]
+        >>> gp = fastgp.GPRegressor(noise_variance=1e-4).fit(X, np.sin(X[:, 0]))
+        >>> draws = gp.sample_functions(5, random_state=0)
+        >>> draws([[1.0], [2.0]]).shape, round(float(draws[0](1.0)), 1)
+        ((5, 2), 0.8)
         """
         posterior = self._fitted.posterior.prior() if prior else self._fitted.posterior
-        draws = draw_functions(posterior, as_count(n, "n"), as_generator(random_state))
+        count = as_count(n, "n")
+        check_memory(
+            count * _function_bytes(posterior), f"Drawing n={count:,} functions", "Lower n."
+        )
+        draws = draw_functions(posterior, count, as_generator(random_state))
         return FunctionDraws(draws, posterior.d, posterior.flat, posterior.feature_names)
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """R^2 of the posterior mean, averaged over the outputs."""
+        """R^2 of the posterior mean, averaged over the outputs.
+
+        Parameters
+        ----------
+        X : array_like of shape (m, d)
+        y : array_like of shape (m,) or (m, outputs)
+        sample_weight : array_like of shape (m,), optional
+
+        Returns
+        -------
+        float
+            1 is perfect, and 0 no better than the average of y. One row has no R^2, and gives NaN
+            with a warning.
+
+        Examples
+        --------
+        >>> import numpy as np, fastgp
+        >>> X = np.linspace(0, 6, 30)[:, None]
+        >>> gp = fastgp.GPRegressor(noise_variance=1e-4).fit(X, np.sin(X[:, 0]))
+        >>> round(gp.score([[1.0], [4.0]], np.sin([1.0, 4.0])), 3)
+        1.0
+        """
         predicted, measured = self.predict(X), as_floats(y, "y")
         if (
             measured.size != predicted.size
@@ -209,22 +338,10 @@ class Regressor(Estimator):
                 f"sample_weight has shape {weights.shape} and the sum {weights.sum()}. Pass one "
                 f"weight for each of the {len(predicted)} rows, with a positive sum."
             )
-        predicted, measured = (a.reshape(len(a), -1) for a in (predicted, measured))
-        error, total = (
-            np.average((measured - guess) ** 2, axis=0, weights=weights)
-            for guess in (predicted, np.average(measured, axis=0, weights=weights))
-        )
-        unexplained = np.divide(error, total, out=np.sign(error), where=total > 0)
-        return float(1 - unexplained.mean())
+        return r_squared(measured, predicted, weights)
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._fit is not None
-
-    def __sklearn_tags__(self) -> Any:
-        from sklearn.utils import RegressorTags, Tags, TargetTags
-
-        targets = TargetTags(required=True, multi_output=True)
-        return Tags("regressor", targets, regressor_tags=RegressorTags())
 
     def _distribution(self, d: int, prior: bool) -> Posterior:
         """The posterior or the prior. Before a fit, means that come from y are 0."""
@@ -272,9 +389,28 @@ def warn_of(doubts: Sequence[Sequence[str]]) -> None:
     ]
     if texts:
         warn(
-            f"The fit stands, but {', and '.join(texts)}. Unless the data are free of noise, check "
-            "the kernel, its limits and noise_variance; tuning_ has the details."
+            f"The fit stands, but {', and '.join(texts)}. Check the kernel, its limits and "
+            "noise_variance; tuning_ has the details."
         )
+
+
+def _covariance_bytes(posterior: Posterior, m: int, n_matrices: int) -> int:
+    """What it takes to hold so many covariances of m points, and to compute one."""
+    return 8 * m * ((n_matrices + 1) * m + max(len(e.centers) for e in posterior.expansions))
+
+
+def _function_bytes(posterior: Posterior) -> int:
+    """What one drawn function takes: its weights, and the random features of its curved terms."""
+    numbers = 0
+    for expansion in posterior.expansions:
+        program, _ = flatten(expansion.kernel, posterior.d)
+        each = 3 * len(expansion.centers) + posterior.d + 1
+        for term in program.terms[: program.n_curved]:
+            dims = {column for factor in term.factors for column in factor.dims}
+            n_forms = 1 + sum(factor.order for factor in term.factors if factor.profile == "dot")
+            each += N_FEATURES * (1 + n_forms * (1 + len(dims)))
+        numbers += each * len(expansion.outputs)
+    return 8 * numbers
 
 
 def _in_pieces(method: Any, points: Array, executor: Executor | None) -> Any:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastgp._gp.mean import fit_mean
 from fastgp._gp.posterior import Posterior
@@ -15,6 +16,7 @@ from fastgp._tuning.objectives import LOG_2PI, HeldOut
 from fastgp._util.progress import Progress
 from fastgp._util.typing import Seed
 from fastgp._util.validation import (
+    MOST_RESTARTS,
     as_count,
     as_generator,
     as_training_set,
@@ -29,8 +31,7 @@ from fastgp.regression._conditioning import check_memory
 from fastgp.regression._online import Points, no_points, read_points, read_rows
 from fastgp.regression._sparse_fit import SparseFit, condition, updated
 
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
+_MOST_MOVES = 1_000_000
 
 
 class SparseGPRegressor(Regressor):
@@ -106,8 +107,9 @@ class SparseGPRegressor(Regressor):
         """
         check_choice(self.optimize, "optimize", ("likelihood", None))
         count = as_count(self.n_inducing, "n_inducing")
-        restarts, rng = as_count(self.restarts, "restarts", 0), as_generator(self.random_state)
-        moves = as_count(self.max_moves, "max_moves", 0)
+        restarts = as_count(self.restarts, "restarts", 0, MOST_RESTARTS)
+        rng = as_generator(self.random_state)
+        moves = as_count(self.max_moves, "max_moves", 0, _MOST_MOVES)
         inputs, targets, flat = as_training_set(X, y)
         n, n_outputs = targets.shape
         kernels = kernel_per_output(self.kernel, n_outputs)
