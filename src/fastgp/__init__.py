@@ -9,6 +9,7 @@ from fastgp._core._pointer import CFunction
 from fastgp._core._predictor import Predictor
 from fastgp._core._stepper import Stepper
 from fastgp._core.config import get_include, show_config
+from fastgp._gp.compressed import Compression
 from fastgp._gp.function_draws import FunctionDraws
 from fastgp._tuning.objectives import HeldOut
 from fastgp._tuning.search import Optimum, Tuning
@@ -23,6 +24,7 @@ __all__ = [
     "GPNOE",
     "GPSSM",
     "CFunction",
+    "Compression",
     "DataWarning",
     "FastGPWarning",
     "FunctionDraws",

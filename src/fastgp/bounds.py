@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgp._gp.centers import pivots
+from fastgp._gp.compressed import refuse_compressed
 from fastgp._util.resources import check_memory
 from fastgp._util.typing import Array, Seed
 from fastgp._util.validation import (
@@ -266,7 +267,7 @@ def information_theoretic(
     >>> bool(band.lower[0] < np.sin(1.0) < band.upper[0])
     True
     """
-    fit, risk = _exact(gp)._fitted, _risk_per_output(gp, confidence)
+    fit, risk = _exact(gp, "information_theoretic")._fitted, _risk_per_output(gp, confidence)
     norms, n = _per_output(gp, rkhs_norm, "rkhs_norm"), len(fit.X)
     low, high = _as_box(domain, fit.posterior.d)
     points = gp._as_points(Z, "Z")
@@ -336,7 +337,7 @@ def self_normalized(
     >>> bool(band.lower[0] < np.sin(1.0) < band.upper[0])
     True
     """
-    fit, risk = _exact(gp)._fitted, _risk_per_output(gp, confidence)
+    fit, risk = _exact(gp, "self_normalized")._fitted, _risk_per_output(gp, confidence)
     beta = _per_output(gp, rkhs_norm, "rkhs_norm")
     scales = None if noise_std is None else _per_output(gp, noise_std, "noise_std")
     for output, (noise, jitter) in enumerate(zip(fit.noise, fit.jitter, strict=True)):
@@ -361,12 +362,13 @@ def _band(prediction: tuple[Array, Array], beta: Any) -> Band:
     return Band(center, center - scale * std, center + scale * std, scale)
 
 
-def _exact(gp: Any) -> GPRegressor:
+def _exact(gp: Any, bound: str) -> GPRegressor:
     if not isinstance(gp, GPRegressor):
         raise TypeError(
             f"gp is a {type(gp).__name__}, but this bound holds for a GPRegressor only. "
             "For a sparse model use robust or scenario."
         )
+    refuse_compressed(gp._fitted.posterior, f"bounds.{bound}")
     return gp
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fastgp._core._predictor import Predictor
+from fastgp._gp.compressed import Compression, compression_of
 from fastgp._gp.features import N_FEATURES
 from fastgp._gp.function_draws import FunctionDraws, draw_functions
 from fastgp._gp.mean import fit_mean
@@ -74,9 +75,13 @@ class Regressor(SklearnRegressor):
     def alpha_(self) -> Array | list[Array]:
         """The weight of each centre in the posterior mean, of shape (n,) or (n, outputs)."""
         posterior = self._fitted.posterior
-        return np.array(
-            self._stacked([posterior.weights_of(o) for o in range(posterior.n_outputs)])
-        )
+        weights = [posterior.weights_of(o).copy() for o in range(posterior.n_outputs)]
+        return self._listed(weights) if self.compression_ else self._stacked(weights)
+
+    @property
+    def compression_(self) -> Compression | None:
+        """What `fastgp.compress` changed, or None if this model did not come from it."""
+        return compression_of(self._fitted.posterior)
 
     @property
     def jitter_(self) -> float | Array:

@@ -9,6 +9,7 @@ from typing import Any, Self, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastgp._gp.compressed import refuse_compressed
 from fastgp._gp.mean import fit_mean
 from fastgp._gp.posterior import Posterior
 from fastgp._tuning.inducing import PILOT_ROWS, SparseSearch
@@ -151,6 +152,7 @@ class SparseGPRegressor(Regressor):
         With `eval_gradient` it comes with its gradient in the logarithms of the free
         hyperparameters, in the order of `GPRegressor.log_marginal_likelihood`.
         """
+        refuse_compressed(self._fitted.posterior, "log_marginal_likelihood")
         fit, d = self._fitted, self._fitted.posterior.d
         value, gradient = 0.0, []
         for output, expansion in enumerate(fit.posterior.expansions):
@@ -167,6 +169,7 @@ class SparseGPRegressor(Regressor):
 
         The inducing points are kept too.
         """
+        refuse_compressed(self._fitted.posterior, "leave_one_out")
         fit, results = self._fitted, []
         for output, target in enumerate(fit.targets):
             error, variance = fit.bound(output).held_out()
@@ -176,11 +179,13 @@ class SparseGPRegressor(Regressor):
 
     def add(self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None = None) -> Self:
         """Condition on more rows, as in `GPRegressor.add`. The inducing points are kept too."""
+        refuse_compressed(self._fitted.posterior, "add")
         new = read_points(self._fitted, X, y, noise_variance, type(self).__name__)
         return self if new is None else self._update([], new)
 
     def remove(self, indices: ArrayLike) -> Self:
         """Forget rows, as in `GPRegressor.remove`. This takes a pass over those that stay."""
+        refuse_compressed(self._fitted.posterior, "remove")
         removed = read_rows(indices, len(self._fitted.X))
         return self._update(removed, no_points(self._fitted)) if removed else self
 
