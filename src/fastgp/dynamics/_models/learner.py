@@ -8,12 +8,13 @@ from typing import Any, Self
 import numpy as np
 
 from fastgp._util.errors import not_fitted
+from fastgp._util.typing import Array
 from fastgp.dynamics._models.verbs import DynamicalModel
 from fastgp.dynamics._records.reading import read_records
 from fastgp.dynamics._records.records import Records
 from fastgp.dynamics._records.spans import Lags, rows_of
+from fastgp.dynamics._report import Report, Training
 from fastgp.dynamics._system import System
-from fastgp.dynamics._train.report import Training
 from fastgp.dynamics._train.settings import read_settings
 from fastgp.regression._base import Regressor
 
@@ -23,6 +24,8 @@ class Learner(DynamicalModel):
 
     training: str
     _report: Training | None = None
+    _page: Report | None = None
+    _excerpt: tuple[Array, Array] | None = None  # consecutive rows of u and y from training
 
     @property
     def training_(self) -> Training | None:
