@@ -75,23 +75,23 @@ static inline fgp_int fgp_entry_at(fgp_int i, fgp_int j)
     return fgp_panel_at(i / 8) + 8 * j + i % 8;
 }
 
-/* Right-hand sides that share one pass over a factor of n rows: more, once it outgrows a cache. */
+/* Right-hand sides that share one pass over a factor of n rows: more, once it outgrows a cache,
+ * and fewer again where Ctrl-C would wait over a second for the pass. */
 static inline fgp_int fgp_bundle(fgp_int n)
 {
-    return n <= 384 ? FGP_STRIP : n <= 1280 ? 2 * FGP_STRIP : FGP_WIDEST_BUNDLE;
+    return n <= 384 ? FGP_STRIP : n <= 1280 || n > 20000 ? 2 * FGP_STRIP : FGP_WIDEST_BUNDLE;
 }
 
 /* Doubles of scratch memory for the routines on a factor of n rows. It grows with n. */
 static inline fgp_int fgp_strip_work(fgp_int n)
 {
-    return fgp_bundle(n) * fgp_round_up(n, FGP_BLOCK);
+    return fgp_bundle(fgp_min(n, 20000)) * fgp_round_up(n, FGP_BLOCK);
 }
 
-/* A symmetric matrix to factorise: a dense one, or else a Gram matrix plus noise. */
+/* A Gram matrix plus noise, to be factorised. */
 typedef struct {
     fgp_int n;
     double tolerance;          /* a squared pivot must exceed this share of its diagonal entry */
-    const double *dense;       /* (n, n), or NULL */
     const fgp_basis *basis;    /* its scratch memory follows the factor's */
     const double *centers;     /* (n, d) */
     const double *noise;       /* (n) */
@@ -184,6 +184,10 @@ static inline fgp_int fgp_moments_work(fgp_int n, fgp_int r, fgp_int count, fgp_
 
 typedef struct {
     const char *name;
+    fgp_int most_fused; /* the largest factor for which these loops take the place of LAPACK's */
+
+    unsigned (*flush_subnormals)(void);
+    void (*restore_subnormals)(unsigned mode);
 
     int (*elementary)(const char *name, const double *x, fgp_int n, double *out);
     int (*find_profile)(const char *name);

@@ -41,6 +41,9 @@ static int elementary(const char *name, const double *x, fgp_int n, double *out)
 
 const fgp_loops TABLE(FGP_ISA) = {
     .name = QUOTE(FGP_ISA),
+    .most_fused = MOST_FUSED,
+    .flush_subnormals = flush_subnormals,
+    .restore_subnormals = restore_subnormals,
     .elementary = elementary,
     .find_profile = find_profile,
     .bind = bind_basis,

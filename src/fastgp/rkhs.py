@@ -13,7 +13,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fastgp._core._basis import Basis
-from fastgp._core._blas import matmul
+from fastgp._core._blas import absorb_rows, gram, matmul
+from fastgp._core._cholesky import cholesky
+from fastgp._core._triangular import from_dense
 from fastgp._util.frozen import Frozen
 from fastgp._util.threads import spread
 from fastgp._util.typing import Array
@@ -267,7 +269,7 @@ class LinearPosterior(Frozen):
     @property
     def covariance(self) -> Array:
         """The covariance of the weights, of shape (features, features)."""
-        return matmul(self._root, self._root.T)
+        return gram(self._root.T)
 
     def predict(self, Phi: ArrayLike, return_std: bool = False) -> Any:
         """The mean of f at rows of features and, if asked for, its standard deviation."""
@@ -289,8 +291,6 @@ def linear_regression(
     prior_covariance : float or array_like
         That of the weights, whose prior mean is 0: one variance, one for each, or a matrix.
     """
-    from scipy.linalg import qr, solve_triangular
-
     rows, targets = as_points(Phi, "Phi"), as_floats(y, "y")
     n, width = rows.shape
     if targets.shape != (n,):
@@ -300,20 +300,23 @@ def linear_regression(
 
     # Least squares in the whitened weights. QR avoids squaring the features' condition number.
     measured = np.column_stack([matmul(rows, prior), targets]) / noise_std
-    (upper,) = qr(np.concatenate([measured, np.eye(width, width + 1)]), mode="r")
-    root = solve_triangular(upper[:width, :width], prior.T, trans="T").T
-    return LinearPosterior(np.einsum("ij,j->i", root, upper[:width, width]), root)
+    lower = np.diag(np.append(np.ones(width), 0))
+    absorb_rows(lower, measured)
+    lower *= np.copysign(1, lower.diagonal())
+    root = from_dense(lower[:width, :width]).solve(prior, overwrite=True)
+    return LinearPosterior(np.einsum("ij,j->i", root, lower[width, :width]), root)
 
 
 def _prior_root(prior_covariance: ArrayLike, width: int) -> Array:
     covariance = as_floats(prior_covariance, "prior_covariance")
-    if covariance.shape in ((), (width,)):
-        covariance = covariance * np.eye(width)
-    if covariance.shape == (width, width) and np.allclose(covariance, covariance.T, atol=0):
-        try:
-            return np.asarray(np.linalg.cholesky(covariance), dtype=float)
-        except np.linalg.LinAlgError:
-            pass
+    if covariance.shape in ((), (width,)) and (covariance > 0).all():
+        return np.diag(np.full(width, np.sqrt(covariance)))
+    is_symmetric = covariance.shape == (width, width) and all(
+        np.allclose(covariance[i : i + 256], covariance[:, i : i + 256].T, atol=0)
+        for i in range(0, width, 256)
+    )
+    if is_symmetric and (factor := cholesky(covariance)) is not None:
+        return factor.dense()
     raise ValueError(
         f"prior_covariance must be a positive number, {width} of them, or a symmetric positive "
         f"definite matrix of shape ({width}, {width})."

@@ -79,9 +79,9 @@ static void check_elementary(void)
 }
 
 /* The covariance of n random points, with a noise of 1. */
-static double *covariance(void)
+static double *covariance(const double *x)
 {
-    double *x = uniform(n * D, -1, 1), *a = zeros(n * n);
+    double *a = zeros(n * n);
     for (fgp_int i = 0; i < n * n; i++) {
         a[i] = plain_kernel(0, test_values, x + i / n * D, x + i % n * D) + (i / n == i % n);
     }
@@ -114,11 +114,14 @@ static void check_solves(const double *lower, const double *packed)
 
 static void check_factor(void)
 {
-    double *a = covariance(), *lower = plain_cholesky(a, n), *packed = plain_pack(lower, n);
-    double *found = scratch(fgp_packed_size(n));
-    fgp_matrix matrix = {.n = n, .dense = a};
+    fgp_int work_size;
+    double *x = uniform(n * D, -1, 1), *a = covariance(x), *lower = plain_cholesky(a, n);
+    double *packed = plain_pack(lower, n), *found = scratch(fgp_packed_size(n));
+    fgp_basis basis = test_basis(loops, 0, x, n, &work_size);
+    fgp_matrix matrix = {.n = n, .basis = &basis, .centers = x, .noise = uniform(n, 1, 1)};
     for (fgp_int i = 0; i < n; i += fgp_bundle(n)) {
-        int factored = loops->cholesky_rows(&matrix, found, i, NULL, NULL, factor_work());
+        double *work = scratch(fgp_strip_work(n) + work_size);
+        int factored = loops->cholesky_rows(&matrix, found, i, NULL, NULL, work);
         report(factored, "cholesky_rows' status", 1);
     }
     expect("cholesky_rows", found, packed, fgp_packed_size(n), EXACT);

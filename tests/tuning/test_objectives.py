@@ -3,8 +3,9 @@ import pytest
 from scipy.stats import multivariate_normal
 
 from fastgp import reference
+from fastgp._core._exact import likelihoods_and_gradients
 from fastgp._tuning.objectives import ExactObjective
-from fastgp.kernels._program import flatten
+from fastgp.kernels._program import bind, flatten
 from tests.common import (
     KERNELS,
     D,
@@ -54,6 +55,27 @@ def test_gradients_match_finite_differences(kernel, name, folds):
 
     expected = central_differences(value, np.zeros(len(values) + 1))
     assert_close(objective(values, 0.1, True)[1], expected, 1e-6)
+
+
+@pytest.mark.parametrize("n", [1, 30, 130, 700, 1610])
+def test_lapack_and_the_fused_loops_give_the_same_likelihood_and_gradient(set_threads, n):
+    set_threads(3)
+    points, targets = problem(n)
+    basis, residuals = bind(KERNELS["sum"], points), [targets, targets**2][: 1 + (n < 1000)]
+    routes = [likelihoods_and_gradients(basis, 0.1, residuals, fused=f) for f in (False, True)]
+    for (value, gradient), (fused_value, fused_gradient) in zip(*routes, strict=True):
+        assert value == pytest.approx(fused_value, rel=1e-10)
+        assert_close(gradient, fused_gradient, 1e-9)
+
+
+@pytest.mark.parametrize("fused", [False, True])
+@pytest.mark.parametrize("n", [4, 700])
+def test_a_singular_gram_matrix_has_no_likelihood(set_threads, fused, n):
+    set_threads(3)
+    points, targets = problem(n)
+    points[n // 2], noise = points[0], np.where(np.arange(n) % (n // 2), 0.1, 0)
+    basis = bind(KERNELS["se"], points)
+    assert likelihoods_and_gradients(basis, noise, [targets], fused=fused) is None
 
 
 def test_a_grid_holds_the_objective_of_each_pair():

@@ -1,4 +1,12 @@
-/* Builds a packed Cholesky factor, a bundle of rows at a time. */
+/* Builds the packed Cholesky factor of a Gram matrix, a bundle of rows at a time, for the gradient
+ * of the likelihood. Kernel values go straight into the layout that is solved. */
+
+/* Fused loops replace LAPACK only at sizes where they are measured to be 1.3 times as fast. */
+#if defined(FGP_AVX512) || defined(FGP_AVX2)
+#define MOST_FUSED 2048
+#else
+#define MOST_FUSED 0
+#endif
 
 /* Factors the block that starts at `rows` in a strip, into a panel's diagonal block and
  * reciprocals. 0 if a squared pivot is not above its entry in `least`. */
@@ -30,19 +38,15 @@ static int factor_block(const double *rows, const double *least, double *block)
 static void load_rows(const fgp_matrix *a, fgp_int top, double *strip, double *least, double *work)
 {
     fgp_int m = fgp_min(FGP_STRIP, a->n - top);
-    if (a->dense) {
-        load_strip(strip, a->dense + top * a->n, a->n, m, top + m);
-    } else {
-        fgp_expansion e = {.basis = *a->basis};
-        kernel_strip(&e, a->centers + top * e.basis.d, m, top + m, strip, NULL, 0, work);
-        fill(strip + (top + m) * FGP_STRIP, 0, (fgp_round_up(m, FGP_PANEL) - m) * FGP_STRIP);
-        for (fgp_int j = 0; m < FGP_STRIP && j < top + m; j++) {
-            fill(strip + j * FGP_STRIP + m, 0, FGP_STRIP - m);
-        }
+    fgp_expansion e = {.basis = *a->basis};
+    kernel_strip(&e, a->centers + top * e.basis.d, m, top + m, strip, NULL, 0, work);
+    fill(strip + (top + m) * FGP_STRIP, 0, (fgp_round_up(m, FGP_PANEL) - m) * FGP_STRIP);
+    for (fgp_int j = 0; m < FGP_STRIP && j < top + m; j++) {
+        fill(strip + j * FGP_STRIP + m, 0, FGP_STRIP - m);
     }
     for (fgp_int r = 0; r < fgp_round_up(m, FGP_PANEL); r++) {
         double *diagonal = strip + (top + r) * FGP_STRIP + r;
-        *diagonal += r >= m ? 1 : a->dense ? 0 : a->noise[top + r];
+        *diagonal += r >= m ? 1 : a->noise[top + r];
         least[r] = a->tolerance * fabs(*diagonal);
     }
 }

@@ -49,3 +49,16 @@ cdef inline fgp_int *new_indices(list owner, object indices, fgp_int bound) exce
         if not 0 <= out[i] < bound:
             raise ValueError(f"Index {out[i]} is not in [0, {bound}).")
     return out
+
+
+cdef inline double *broadcast(list owner, object values, fgp_int n) except NULL:
+    """n doubles from one float or from a plain array of them, which `owner` keeps alive."""
+    cdef fgp_int i
+    if not isinstance(values, float):
+        owner.append(values)
+        return doubles(values, n)
+    cdef double value = values
+    cdef double *out = new_doubles(owner, n)
+    for i in range(n):
+        out[i] = value
+    return out

@@ -44,7 +44,6 @@ cdef extern from "fgp.h" nogil:
     ctypedef struct fgp_matrix:
         fgp_int n
         double tolerance
-        const double *dense
         const fgp_basis *basis
         const double *centers
         const double *noise
@@ -98,6 +97,9 @@ cdef extern from "fgp.h" nogil:
 
     ctypedef struct fgp_loops:
         const char *name
+        fgp_int most_fused
+        unsigned flush_subnormals() nogil
+        void restore_subnormals(unsigned mode) nogil
         int elementary(const char *name, const double *x, fgp_int n, double *out) nogil
         int find_profile(const char *name) nogil
         void bind(fgp_basis *basis, const double *values, const double *centers) nogil

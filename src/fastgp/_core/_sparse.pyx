@@ -5,7 +5,6 @@ from libc.string cimport memcpy, memset
 
 from fastgp._core._arrays cimport doubles, new_doubles
 from fastgp._core._basis cimport Basis
-from fastgp._core._blas cimport syrk
 from fastgp._core._c cimport FGP_BLOCK, fgp_int, fgp_round_up
 from fastgp._core._loops cimport loops
 
@@ -14,16 +13,6 @@ import numpy as np
 from fastgp._util.threads import spread
 
 cnp.import_array()
-
-
-def add_products(total, rows):
-    """Add rows' rows to the lower triangle of `total` (m, m), for `rows` of shape (k, m)."""
-    cdef fgp_int m = len(total), k = len(rows)
-    cdef double *out = doubles(total, m * m)
-    cdef const double *a = doubles(rows, k * m)
-    if m and k:
-        with nogil:
-            syrk(True, m, k, 1, a, m, 1, out, m)
 
 
 def point_gradient(Basis basis not None, Z, weights):

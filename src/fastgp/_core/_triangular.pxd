@@ -10,11 +10,17 @@ cdef class Triangular:
     cdef readonly fgp_int n
 
     cdef void set_row(self, fgp_int i, const double *row) noexcept nogil
+    cdef void finish_diagonal(self) noexcept nogil
     cdef void set_padding(self) noexcept nogil
-    cdef int solve_rows(self, fgp_int n, bint transposed, double *b, fgp_int m,
-                        fgp_int ld) except -1
-    cdef int solve_spread(self, fgp_int n, bint transposed, double *b, fgp_int m,
-                          fgp_int ld) except -1
+    cdef void exchange(self, bint store, fgp_int top, fgp_int height, fgp_int left, fgp_int width,
+                       double *tile, fgp_int ld) noexcept nogil
+    cdef void substitute(self, bint transposed, fgp_int start, fgp_int low, fgp_int high,
+                         double *b, fgp_int m, fgp_int ld, double *tile) noexcept nogil
+    cdef void substitute_one(self, bint transposed, fgp_int low, fgp_int high,
+                             double *x) noexcept nogil
+    cdef int solve_many(self, fgp_int n, bint transposed, double *b, fgp_int m, fgp_int ld,
+                        fgp_int first_unit=*) except -1
+    cdef int inverse_rows(self, fgp_int first, fgp_int count, double *rows) except -1
 
 
 cdef double pivot_tolerance(fgp_int n) noexcept nogil

@@ -1,4 +1,4 @@
-"""Lower-triangular factors, in the packed layout of the C loops."""
+"""Lower-triangular factors, in the packed layout of the C loops, and solves with them by BLAS."""
 
 cimport cython
 cimport numpy as cnp
@@ -8,6 +8,8 @@ from libc.math cimport log, sqrt
 from libc.string cimport memcpy, memset
 
 from fastgp._core._arrays cimport doubles, new_doubles
+from fastgp._core._basis cimport Basis
+from fastgp._core._blas cimport gemm, gemv, run, solve_rows, trsv
 from fastgp._core._c cimport (
     FGP_PANEL,
     FGP_STRIP,
@@ -23,9 +25,16 @@ from fastgp._core._loops cimport loops
 
 import numpy as np
 
+from fastgp._core._blas import mirror
 from fastgp._util.threads import spread
 
 cnp.import_array()
+
+cdef enum:
+    TILE = 256  # the side of the squares of L that are unpacked for BLAS
+    FEWEST_FOR_TILES = 4  # fewer right-hand sides are faster one by one, on the packed panels
+    MOST_SIDES = 384  # in one call
+    MOST_IN_A_PIECE = 1_000_000_000  # products; Ctrl-C is seen between pieces
 
 
 cdef double pivot_tolerance(fgp_int n) noexcept nogil:
@@ -75,12 +84,41 @@ cdef class Triangular:
             out[j * FGP_PANEL] = row[j] if j <= i else 0
         self.data[fgp_reciprocal_at(i)] = 1 / row[i]
 
+    cdef void finish_diagonal(self) noexcept nogil:
+        """Complete a factor of which just the lower triangle is written."""
+        cdef fgp_int i, j
+        for i in range(self.n):
+            for j in range(i + 1, fgp_round_up(i + 1, FGP_PANEL)):
+                self.data[fgp_entry_at(i, j)] = 0
+            self.data[fgp_reciprocal_at(i)] = 1 / self.data[fgp_entry_at(i, i)]
+        self.set_padding()
+
     cdef void set_padding(self) noexcept nogil:
         cdef fgp_int i, j, size = fgp_round_up(self.n, FGP_PANEL)
         for i in range(self.n, size):
             for j in range(size):
                 self.data[fgp_entry_at(i, j)] = i == j
             self.data[fgp_reciprocal_at(i)] = 1
+
+    cdef void exchange(self, bint store, fgp_int top, fgp_int height, fgp_int left, fgp_int width,
+                       double *tile, fgp_int ld) noexcept nogil:
+        """Copy L[top + r, left + c] to tile[c, r], or back if `store`, up to the diagonal blocks.
+
+        `top` and `left` are multiples of a panel, and `height` is rounded up to one.
+        """
+        cdef fgp_int r, c, first = 0
+        cdef double *packed
+        while first < width:  # A few rows of the tile at a time stay in cache.
+            r = max(left + first - top, 0)
+            while r < height:
+                packed = self.data + fgp_entry_at(top + r, left)
+                for c in range(first, min(first + FGP_PANEL, width)):
+                    if store:
+                        memcpy(packed + c * FGP_PANEL, tile + c * ld + r, FGP_PANEL * 8)
+                    else:
+                        memcpy(tile + c * ld + r, packed + c * FGP_PANEL, FGP_PANEL * 8)
+                r += FGP_PANEL
+            first += FGP_PANEL
 
     def dense(self):
         """L as an (n, n) array."""
@@ -112,32 +150,133 @@ cdef class Triangular:
             total += log(self.data[fgp_entry_at(i, i)])
         return 2 * total
 
-    cdef int solve_rows(self, fgp_int n, bint transposed, double *b, fgp_int m,
-                        fgp_int ld) except -1:
-        """Solve with the first n rows of L, for m right-hand sides that lie `ld` apart."""
-        cdef list scratch = []
-        cdef double *work = new_doubles(scratch, fgp_strip_work(n))
-        with nogil:
-            loops().solve(self.data, n, transposed, b, m, ld, work)
+    cdef void substitute(self, bint transposed, fgp_int start, fgp_int low, fgp_int high,
+                         double *b, fgp_int m, fgp_int ld, double *tile) noexcept nogil:
+        """The part of a solve with L[start:, start:] that reads its rows [low, high)."""
+        cdef fgp_int step, top, height, left, width, tile_ld, count = (high - low - 1) // TILE + 1
+        for step in range(count):
+            top = low + TILE * (count - 1 - step if transposed else step)
+            height = min(<fgp_int>TILE, high - top)
+            tile_ld = fgp_round_up(height, FGP_PANEL) | FGP_PANEL  # no power of 2, for the cache
+            if transposed:
+                self.exchange(False, top, height, top, height, tile, tile_ld)
+                solve_rows(True, m, height, tile, tile_ld, b + top, ld)
+            left = start
+            while left < top:
+                width = min(<fgp_int>TILE, top - left)
+                self.exchange(False, top, height, left, width, tile, tile_ld)
+                if transposed:
+                    gemm(False, True, m, width, height, -1, b + top, ld, tile, tile_ld, 1,
+                         b + left, ld)
+                else:
+                    gemm(False, False, m, height, width, -1, b + left, ld, tile, tile_ld, 1,
+                         b + top, ld)
+                left += width
+            if not transposed:
+                self.exchange(False, top, height, top, height, tile, tile_ld)
+                solve_rows(False, m, height, tile, tile_ld, b + top, ld)
+
+    cdef void substitute_one(self, bint transposed, fgp_int low, fgp_int high,
+                             double *x) noexcept nogil:
+        """The same for one vector and all of L. BLAS reads a panel where it lies."""
+        cdef fgp_int step, top, height, count = (high - low - 1) // FGP_PANEL + 1
+        cdef const double *panel
+        for step in range(count):
+            top = low + FGP_PANEL * (count - 1 - step if transposed else step)
+            height, panel = min(<fgp_int>FGP_PANEL, high - top), self.data + fgp_entry_at(top, 0)
+            if not transposed:
+                gemv(True, top, height, -1, panel, FGP_PANEL, x, x + top, 1)
+            trsv(transposed, height, panel + top * FGP_PANEL, FGP_PANEL, x + top)
+            if transposed:
+                gemv(False, top, height, -1, panel, FGP_PANEL, x + top, x, 1)
+
+    cdef int solve_many(self, fgp_int n, bint transposed, double *b, fgp_int m, fgp_int ld,
+                        fgp_int first_unit=-1) except -1:
+        """Solve with the first n rows of L, for m right-hand sides that lie `ld` apart.
+
+        Given `first_unit`, side r takes part only from about column `first_unit + r` on.
+        """
+        if m == 0 or n == 0:
+            return 0
+        cdef bint one_by_one = m < FEWEST_FOR_TILES and first_unit < 0
+        cdef fgp_int sides = min(fgp_round_up(m // 8 + 1, 48), <fgp_int>MOST_SIDES)
+        if first_unit < 0:
+            sides = 1 if one_by_one else max(sides, 96)
+        cdef fgp_int rows = TILE * (MOST_IN_A_PIECE // (TILE * n * max(sides, 48)) + 1)
+        cdef fgp_int stage, low, high, n_stages = (n - 1) // rows + 1
+        cdef fgp_int side = min(n, <fgp_int>TILE)
+
+        def part(fgp_int first):
+            cdef fgp_int start = 0 if first_unit < 0 else first_unit + first
+            cdef list scratch = []
+            cdef double *tile = NULL if one_by_one else new_doubles(scratch, side * (side + 16))
+            cdef unsigned mode
+            with nogil:
+                mode = loops().flush_subnormals()
+                if one_by_one:
+                    self.substitute_one(transposed, low, high, b + first * ld)
+                elif start < high:
+                    self.substitute(transposed, start, max(low, start), high, b + first * ld,
+                                    min(sides, m - first), ld, tile)
+                loops().restore_subnormals(mode)
+
+        for stage in range(n_stages):
+            low = rows * (n_stages - 1 - stage if transposed else stage)
+            high = min(low + rows, n)
+            run(part, range(0, m, sides), 0.5 * m * n * n)
         return 0
 
-    cdef int solve_spread(self, fgp_int n, bint transposed, double *b, fgp_int m,
-                          fgp_int ld) except -1:
-        def part(fgp_int start, fgp_int stop):
-            self.solve_rows(n, transposed, b + start * ld, stop - start, ld)
+    cdef int inverse_rows(self, fgp_int first, fgp_int count, double *rows) except -1:
+        """Rows of (L L')^-1 from their diagonal on, which takes the trailing block of L alone.
 
-        spread(part, m, solve_seconds(n), fgp_bundle(n))
-        return 0
+        `first` is a multiple of a panel.
+        """
+        cdef fgp_int r, n = self.n
+        for r in range(count):
+            memset(rows + r * n, 0, n * sizeof(double))
+            rows[r * n + first + r] = 1
+            PyErr_CheckSignals()
+        self.solve_many(n, False, rows, count, n, first)
+        return self.solve_many(n, True, rows, count, n, first)
 
     def solve(self, rows, bint transposed=False, bint overwrite=False):
         """L^-1 b, or L^-T b, for a vector b (n,) or for each row b of a matrix (m, n)."""
         solved = rows if overwrite else np.array(rows, dtype=float, order="C")
         cdef fgp_int m = len(solved) if solved.ndim == 2 else 1
-        if m <= FGP_STRIP:
-            self.solve_rows(self.n, transposed, doubles(solved, m * self.n), m, self.n)
-        else:
-            self.solve_spread(self.n, transposed, doubles(solved, m * self.n), m, self.n)
+        self.solve_many(self.n, transposed, doubles(solved, m * self.n), m, self.n)
         return solved
+
+    def whiten(self, Basis basis not None, Z, double floor=0):
+        """L^-1 (k(centres, z) + floor) for each row z of Z, of shape (m, n).
+
+        Where the C loops are measured to be faster, kernel values are solved while in cache.
+        """
+        cdef fgp_int n = self.n, d = basis.c.d
+        if basis.c.n != n:
+            raise ValueError(f"The factor has {n} rows, but there are {basis.c.n} centres.")
+        if n > loops().most_fused:
+            out = basis.cross(Z)
+            out += floor
+            return self.solve(out, False, True)
+        out = np.empty((len(Z), n))
+        cdef const double *z = doubles(Z, len(Z) * d)
+        cdef double *k = doubles(out, len(Z) * n)
+
+        def part(fgp_int start, fgp_int stop):
+            cdef fgp_int i, m
+            cdef list scratch = []
+            cdef double *work = new_doubles(scratch, fgp_strip_work(n) + basis.work_size)
+            with nogil:
+                while start < stop:
+                    m = min(fgp_bundle(n), stop - start)
+                    loops().rows(&basis.c, z + start * d, m, 0, n, k + start * n, n, work)
+                    for i in range(start * n, (start + m) * n if floor else 0):
+                        k[i] += floor
+                    loops().solve(self.data, n, False, k + start * n, m, n, work)
+                    start += m
+
+        spread(part, len(Z), solve_seconds(n) + basis.seconds_per_row + 1e-9, fgp_bundle(n))
+        return out
 
     def solve_product(self, rows):
         """(L L')^-1 b, with b as in `solve`."""
@@ -145,24 +284,9 @@ cdef class Triangular:
 
     def inverse_product(self):
         """(L L')^-1 as an (n, n) array."""
-        cdef fgp_int n = self.n
-        inverse = np.empty((n, n))
-        cdef double *out = doubles(inverse, n * n)
-
-        def part(fgp_int first, fgp_int stop):
-            cdef fgp_int i, j, end
-            cdef list scratch = []
-            cdef double *work = new_doubles(scratch, fgp_strip_work(n))
-            with nogil:
-                while first < stop:
-                    loops().inverse_rows(self.data, n, first, out + first * n, n, work)
-                    end = min(n, first + fgp_bundle(n))
-                    for j in range(first, n):
-                        for i in range(first, min(j, end)):
-                            out[j * n + i] = out[i * n + j]
-                    first = end
-
-        spread(part, n, solve_seconds(n), fgp_bundle(n))
+        inverse = np.empty((self.n, self.n))
+        self.inverse_rows(0, self.n, doubles(inverse, self.n * self.n))
+        mirror(inverse.T)
         return inverse
 
     def updated(self, fgp_int index, rows, sides):
@@ -195,7 +319,7 @@ cdef class Triangular:
             loops().delete_row(self.data, self.n, index, factor.data, b, fused, ld, work)
             if count > FGP_STRIP:
                 with gil:
-                    factor.solve_spread(kept, False, b, count, ld)
+                    factor.solve_many(kept, False, b, count, ld)
             else:
                 loops().solve(factor.data, kept, False, b, count - fused, ld, work)
             for i in range(count):  # Each is solved with the kept rows; go on with the new ones.
@@ -216,7 +340,9 @@ cdef class Triangular:
                 row[kept + i] = sqrt(rest)
                 factor.set_row(kept + i, row)
             factor.set_padding()
-        return factor, factor.solve(solved, True, True)
+            if fused:
+                loops().solve(factor.data, n, True, out, count - m, n, work)
+        return factor, solved if fused else factor.solve(solved, True, True)
 
 
 def from_dense(matrix):

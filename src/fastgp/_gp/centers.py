@@ -67,7 +67,7 @@ def greedy_rows(kernel: Kernel, X: Array, count: int, rng: np.random.Generator) 
     basis, factor = bind(kernel, X[pool[rows]]), from_dense(lower)
     left = basis.diagonal(X)
     for start in range(0, len(X), size):
-        whitened = factor.solve(basis.cross(X[start : start + size]), overwrite=True)
+        whitened = factor.whiten(basis, X[start : start + size])
         left[start : start + size] -= np.einsum("ij,ij->i", whitened, whitened)
     pool = np.union1d(pool, np.argpartition(left, -count)[-count:])
     return pool[pivoted_factor(kernel, X[pool], count)[0]]

@@ -9,12 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from fastgp._core._basis import Basis
-from fastgp._core._blas import matmul
+from fastgp._core._blas import add_gram, mirror
 from fastgp._core._predictor import Predictor
 from fastgp._core._triangular import Triangular, from_dense
 from fastgp._gp.mean import Mean
 from fastgp._util.frozen import Frozen
-from fastgp._util.threads import spread
 from fastgp._util.typing import Array
 from fastgp._util.validation import Names
 from fastgp.kernels import Kernel
@@ -44,18 +43,12 @@ class Expansion(Frozen):
 
     def covariance(self, Z: Array) -> Array:
         """The covariance of the rows of a plain array Z, of shape (m, m)."""
-        whitened = self.factor.solve(self.basis.cross(Z), overwrite=True)
+        whitened = self.factor.whiten(self.basis, Z)
         covariance = bind(self.kernel, Z).gram()
-        covariance -= matmul(whitened, whitened.T)
+        add_gram(covariance, whitened.T, -1)
         if self.correction is not None:
-            whitened = self.correction.solve(whitened, overwrite=True)
-            covariance += matmul(whitened, whitened.T)
-
-        def symmetrize(start: int, stop: int) -> None:
-            lower = (covariance[start:stop, :stop] + covariance[:stop, start:stop].T) / 2
-            covariance[start:stop, :stop], covariance[:stop, start:stop] = lower, lower.T
-
-        spread(symmetrize, len(Z), 4e-9 * len(Z), multiple=64)
+            add_gram(covariance, self.correction.solve(whitened, overwrite=True).T)
+        mirror(covariance)
         np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0))
         return covariance
 

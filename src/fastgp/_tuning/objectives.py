@@ -13,18 +13,15 @@ import numpy as np
 from fastgp._core._basis import Basis
 from fastgp._core._blas import matmul
 from fastgp._core._cholesky import cholesky, factorize
-from fastgp._core._exact import likelihood_gradient, log_likelihood
+from fastgp._core._exact import likelihoods_and_gradients, log_likelihood
 from fastgp._core._triangular import Triangular
+from fastgp._gp.jitter import LEAST_JITTER
 from fastgp._tuning.space import Noise
 from fastgp._tuning.starts import Detail, missed_detail
 from fastgp._util.typing import Array, Indices
 from fastgp.kernels._program import Program
 
 LOG_2PI = math.log(2 * math.pi)
-
-# The least jitter, as a share of K's mean diagonal. The search always adds it: that keeps its
-# objective smooth where the noise falls below the rounding of K.
-LEAST_JITTER = 1e-12
 
 
 class HeldOut(NamedTuple):
@@ -99,16 +96,17 @@ class ExactObjective:
         self, values: Array, noise: Noise, with_gradient: bool
     ) -> tuple[float, Array | None] | None:
         X, n = self._X, len(self._X)
-        basis, factor = self._factorize(values, noise)
-        if factor is None:
-            return None
-        alpha = factor.solve_product(self._residual)
-        if self.name == "likelihood":
-            value = log_likelihood(factor, self._residual, alpha)
-            if not with_gradient:
-                return value, None
-            gradient = likelihood_gradient(basis, factor, alpha)
+        basis, jittered = self._bind(values, noise)
+        if self.name == "likelihood" and with_gradient:
+            if (found := likelihoods_and_gradients(basis, jittered, [self._residual])) is None:
+                return None
+            value, gradient = found[0]
         else:
+            if (factor := factorize(basis, jittered)) is None:
+                return None
+            alpha = factor.solve_product(self._residual)
+            if self.name == "likelihood":
+                return log_likelihood(factor, self._residual, alpha), None
             try:
                 folds = Folds(factor, alpha, self._folds)
             except np.linalg.LinAlgError:
@@ -124,12 +122,13 @@ class ExactObjective:
 
     def missed_detail(self, values: Array, noise: Noise) -> Detail | None:
         """Signal that is left in the errors at the training points, which are noise times alpha."""
-        factor = self._factorize(values, noise)[1]
+        factor = factorize(*self._bind(values, noise))
         if factor is None:
             return None
         return missed_detail(self._X, noise * factor.solve_product(self._residual))
 
-    def _factorize(self, values: Array, noise: Noise) -> tuple[Basis, Triangular | None]:
+    def _bind(self, values: Array, noise: Noise) -> tuple[Basis, Noise]:
+        """The kernel at the training points, and the noise with the least jitter."""
         basis = Basis(self._program, values, self._X)
         jitter = LEAST_JITTER * float(basis.diagonal(self._X).sum()) / len(self._X)
-        return basis, factorize(basis, noise + jitter)
+        return basis, noise + jitter

@@ -15,11 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgp._core._basis import Basis
-from fastgp._core._blas import matmul
+from fastgp._core._blas import add_gram, matmul
 from fastgp._core._cholesky import cholesky
-from fastgp._core._sparse import add_products, point_gradient
+from fastgp._core._sparse import point_gradient
 from fastgp._core._triangular import Triangular
-from fastgp._tuning.objectives import LEAST_JITTER, LOG_2PI
+from fastgp._gp.jitter import LEAST_JITTER, mean_variance
+from fastgp._tuning.objectives import LOG_2PI
 from fastgp._tuning.space import Noise
 from fastgp._util.typing import Array
 from fastgp.kernels._program import Program
@@ -60,8 +61,8 @@ class Bound:
             self._unexplained[rows] -= np.einsum("ij,ij->i", features, features)
             pull += np.einsum("ij,i->j", features, residual[rows] / noise[rows])
             features /= np.sqrt(noise[rows, None])
-            add_products(self._products, features)
-        correction = cholesky(self._products + np.eye(factor.n))
+            add_gram(self._products, features)
+        correction = cholesky(self._products, shift=1.0)
         if correction is None:
             raise np.linalg.LinAlgError("The precision of the weights is singular.")
         self.correction = correction
@@ -93,9 +94,7 @@ class Bound:
     def _tiles(self) -> Iterator[tuple[slice, Array]]:
         """Some rows at a time, and their features."""
         for rows in self._slices():
-            cross = self._basis.cross(self._X[rows])
-            cross += self._floor
-            yield rows, self._factor.solve(cross, overwrite=True)
+            yield rows, self._factor.whiten(self._basis, self._X[rows], self._floor)
 
     def held_out(self) -> tuple[Array, Array]:
         """Each target's error and variance when its own row is left out of B."""
@@ -164,7 +163,7 @@ class SparseObjective:
         basis = Basis(self._program, values, points)
         jitter = self._jitter(basis)
         gram = basis.cross(points) + _FLOOR / LEAST_JITTER * jitter
-        factor = cholesky(gram + jitter * np.eye(len(points)), overwrite=True)
+        factor = cholesky(gram, shift=jitter)
         if factor is None:
             return None
         try:
@@ -188,4 +187,4 @@ class SparseObjective:
         return bound.value, np.append(gradient, by_level * level), slopes.points
 
     def _jitter(self, basis: Basis) -> float:
-        return LEAST_JITTER * (float(basis.diagonal(self._X).mean()) or 1.0)
+        return LEAST_JITTER * mean_variance(basis, self._X)

@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
-from fastgp._core._cholesky import factorize
-from fastgp._core._exact import likelihood_gradient, log_likelihood
+from fastgp._core._exact import likelihoods_and_gradients, log_likelihood
 from fastgp._gp.mean import fit_mean
 from fastgp._gp.posterior import Posterior
 from fastgp._tuning.grid import evaluate_grid
 from fastgp._tuning.objectives import ExactObjective, Folds, HeldOut
-from fastgp._tuning.search import tune
-from fastgp._tuning.space import Space
+from fastgp._tuning.search import Tuned, tune
+from fastgp._tuning.space import Noise, Space
 from fastgp._util.progress import Progress
 from fastgp._util.typing import Array, Indices, Seed
 from fastgp._util.validation import (
@@ -26,7 +25,7 @@ from fastgp._util.validation import (
     column_names,
 )
 from fastgp.kernels import Kernel
-from fastgp.kernels._program import flatten, free_values
+from fastgp.kernels._program import flatten, free_values, with_values
 from fastgp.regression._arguments import kernel_per_output, noise_per_output, rows_per_fold
 from fastgp.regression._base import Regressor, warn_of
 from fastgp.regression._conditioning import (
@@ -126,6 +125,9 @@ class GPRegressor(Regressor):
             for kernel, noise, residual, target in zip(
                 kernels, noises, residuals, targets.T, strict=True
             ):
+                if self.optimize is None and (given := _as_given(kernel, noise, inputs, residual)):
+                    found.append(given)
+                    continue
                 space = Space(kernel, inputs, residual, noise, level=abs(target).max())
                 objective = None
                 if self.optimize is not None:
@@ -158,22 +160,25 @@ class GPRegressor(Regressor):
         fit = self._fitted
         value, gradients = 0.0, {}
         for expansion in fit.posterior.expansions:
-            factor, first = expansion.factor, expansion.outputs[0]
-            if eval_gradient:
-                factor = factorize(expansion.basis, fit.noise[first] + fit.jitter[first]) or factor
-            for output in expansion.outputs:
-                residual = fit.residuals[output]
-                alpha = factor.solve_product(residual)
-                value += log_likelihood(factor, residual, alpha)
-                if eval_gradient:
-                    gradient = likelihood_gradient(expansion.basis, factor, alpha)
-                    free = free_values(expansion.kernel, fit.posterior.d)
-                    if fit.learned_noise and isinstance(fit.noise[first], float):
-                        gradient[-1] *= fit.noise[first]
-                        free = [*free, -1]
-                    gradients[output] = gradient.take(free)
+            factor, outputs = expansion.factor, expansion.outputs
+            residuals = [fit.residuals[output] for output in outputs]
+            if not eval_gradient:
+                value += sum(log_likelihood(factor, r, factor.solve_product(r)) for r in residuals)
+                continue
+            noise, jitter = fit.noise[outputs[0]], fit.jitter[outputs[0]]
+            found = likelihoods_and_gradients(expansion.basis, noise + jitter, residuals, factor)
+            assert found is not None  # It has the fitted factor to fall back on.
+            for output, (likelihood, gradient) in zip(outputs, found, strict=True):
+                free = free_values(expansion.kernel, fit.posterior.d)
+                if fit.learned_noise and isinstance(noise, float):
+                    gradient[-1] *= noise
+                    free = [*free, -1]
+                value += likelihood
+                gradients[output] = gradient.take(free)
         if not eval_gradient:
             return value
+        if len(gradients) == 1:
+            return value, gradients[0]
         return value, np.concatenate([gradients[output] for output in sorted(gradients)])
 
     def leave_one_out(self) -> HeldOut:
@@ -262,6 +267,16 @@ class GPRegressor(Regressor):
             held = Folds(posterior.expansion_of(output).factor, posterior.weights_of(output), folds)
             results.append((target - held.error, held.variance, held.log_probability))
         return HeldOut(*map(self._stacked, zip(*results, strict=True)))
+
+
+def _as_given(kernel: Kernel, noise: Noise | None, X: Array, residual: Array) -> Tuned | None:
+    """The hyperparameters, unless a `Space` must fill some in or judge extreme data."""
+    (program, values), leaves = flatten(kernel, X.shape[1]), kernel._leaves()
+    if noise is None or any(getattr(leaves[s.leaf], s.name) is None for s in program.slots):
+        return None
+    if not (abs(X).max() < 1e100 and 1e-100 < abs(residual).max() < 1e100):
+        return None
+    return Tuned(with_values(kernel, program, values), noise, None, [])
 
 
 def _jitter_doubt(jitter: float) -> list[str]:

@@ -5,7 +5,9 @@ import itertools
 import numpy as np
 
 from fastgp._core._blas import matmul
+from fastgp._core._cholesky import pivoted_cholesky
 from fastgp._gp.posterior import Posterior
+from fastgp._util.threads import spread
 from fastgp._util.typing import Array
 
 _DOUBLES_AT_A_TIME = 2**22  # Ctrl-C is seen between blocks of draws.
@@ -30,15 +32,23 @@ def _root(covariance: Array, prior_variance: Array) -> Array:
     """R (m, rank) with R R' = covariance, by a pivoted Cholesky factorisation.
 
     It stops at the rounding of the prior variance and needs no jitter. So draws pass through
-    noise-free data, and agree at a repeated point.
+    noise-free data, and agree at a repeated point. The covariance is overwritten.
     """
-    from scipy.linalg.lapack import dpstrf
-
     scale = np.sqrt(np.where(prior_variance > 0, prior_variance, 1))[:, None]
     # A tilt breaks ties between pivots, which rounding would break differently in other units.
     scale *= np.linspace(1, 1.001, len(scale))[:, None]
     rounding = 8 * np.sqrt(len(scale)) * np.finfo(float).eps
-    factor, pivots, rank, _ = dpstrf(covariance / scale / scale.T, tol=rounding, lower=True)
-    if factor[0, 0] ** 2 <= rounding:  # LAPACK takes the first pivot whatever its size.
-        rank = 0
-    return np.asarray(scale * np.tril(factor[:, :rank])[np.argsort(pivots)])
+
+    def normalize(start: int, stop: int) -> None:
+        covariance[start:stop] /= scale[start:stop] * scale.T
+
+    spread(normalize, len(scale), 3e-9 * len(scale))
+    order, rank = pivoted_cholesky(covariance, rounding)
+    root = np.empty((len(scale), rank))
+
+    def restore(start: int, stop: int) -> None:
+        rows = order[start:stop]
+        root[rows] = scale[rows] * covariance[start:stop, :rank]
+
+    spread(restore, len(scale), 3e-9 * (rank + 1))
+    return root

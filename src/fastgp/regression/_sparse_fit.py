@@ -8,13 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastgp._core._blas import matmul
+from fastgp._core._blas import add_gram, gram
 from fastgp._core._cholesky import cholesky
-from fastgp._core._sparse import add_products
 from fastgp._core._triangular import from_dense
 from fastgp._gp.centers import pivoted_factor
+from fastgp._gp.jitter import LEAST_JITTER, SHARES, climb, mean_variance
 from fastgp._gp.posterior import Expansion
-from fastgp._tuning.objectives import LEAST_JITTER
 from fastgp._tuning.space import Noise
 from fastgp._tuning.variational import Bound
 from fastgp._util.typing import Array
@@ -50,20 +49,23 @@ def condition(
     """
     rows, lower = pivoted_factor(kernel, points, len(points))
     basis, factor = bind(kernel, points[rows]), from_dense(lower)
-    size = float(basis.diagonal(X).mean()) or 1.0
-    jitters = LEAST_JITTER * size * 10.0 ** np.arange(9)
-    for jitter in [0.0, *jitters] if np.min(noise) > jitters[0] / 100 else jitters:
+    size = mean_variance(basis, X)
+
+    def attempt(share: float) -> Bound | None:
         try:
-            bound = Bound(basis, factor, X, residual, np.full(len(X), jitter) + noise)
+            return Bound(basis, factor, X, residual, np.full(len(X), share * size) + noise)
         except np.linalg.LinAlgError:
-            continue
-        weights = bound.weights[None]
-        expansion = Expansion(kernel, basis.centers, weights, (output,), factor, bound.correction)
-        return expansion, float(jitter)
-    raise np.linalg.LinAlgError(
+            return None
+
+    bound, share = climb(
+        attempt,
+        (0.0, *SHARES) if np.min(noise) > LEAST_JITTER * size / 100 else SHARES,
         f"The kernel, with a mean variance of {size:.3g}, gives no posterior even with jitter. "
-        "Check that its hyperparameters suit the units of X."
+        "Check that its hyperparameters suit the units of X.",
     )
+    weights = bound.weights[None]
+    expansion = Expansion(kernel, basis.centers, weights, (output,), factor, bound.correction)
+    return expansion, share * size
 
 
 def updated(fit: SparseFit, removed: Sequence[int], new: Points) -> SparseFit:
@@ -91,15 +93,15 @@ def _with_rows(old: Expansion, X: Array, residual: Array, noise: Array) -> Expan
     """The new rows add to the weights' precision, and their errors pull on the weights."""
     assert old.correction is not None
     root = old.correction.dense()
-    precision, pull = matmul(root, root.T), np.zeros(len(root))
+    precision, pull = gram(root.T), np.zeros(len(root))
     for start in range(0, len(X), _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
         cross = old.basis.cross(X[rows])
         error = residual[rows] - np.einsum("ij,j->i", cross, old.weights[0])
         features = old.factor.solve(cross, overwrite=True)
         pull += np.einsum("ij,i->j", features, error / noise[rows])
-        add_products(precision, features / np.sqrt(noise[rows, None]))
-    if (correction := cholesky(precision, overwrite=True)) is None:
+        add_gram(precision, features / np.sqrt(noise[rows, None]))
+    if (correction := cholesky(precision)) is None:
         return None
     step = old.factor.solve(correction.solve_product(pull), transposed=True)
     return dataclasses.replace(old, weights=old.weights + step, correction=correction)
