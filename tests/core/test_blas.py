@@ -70,7 +70,8 @@ def test_no_digit_depends_on_our_threads_or_on_those_of_blas(set_threads):
         set_threads(ours)
         with threadpool_limits(theirs):
             gp = fixed_gp(KERNELS["se"], X, y)
-            covariance, draws = gp.predict(X[:400], return_cov=True)[1], gp.sample_y(X[:300])
+            covariance = gp.predict(X[:400], return_cov=True)[1]
+            draws = gp.sample(X[:300], 2, 0)
             results.append([gp.alpha_, gp.leave_one_out().var, covariance, draws])
     assert all(map(np.array_equal, *results))
 
@@ -95,7 +96,7 @@ def test_blas_gets_its_threads_back_from_the_last_holder():
 
 
 def test_blas_gets_its_threads_back_after_ctrl_c_at_any_moment():
-    matrix = np.eye(100)
+    matrix = np.eye(600)
     cholesky(matrix)
     with threadpool_limits(2):
         before = blas_threads()

@@ -35,6 +35,7 @@ def test_a_large_factor_matches_numpy(isa, set_threads, n, threads):
     factor = cholesky(matrix)
     assert_close(factor.dense(), np.linalg.cholesky(matrix), 1e-12)
     assert_close(factor.inverse_product(), np.linalg.inv(matrix), 1e-11)
+    assert_close(factor.inverse_diagonal(), np.linalg.inv(matrix).diagonal(), 1e-11)
     assert_close(factor.solve_product(matrix[:125]), np.eye(n)[:125], 1e-11)
     assert factor.log_determinant() == pytest.approx(np.linalg.slogdet(matrix)[1])
 

@@ -46,15 +46,16 @@ def test_as_many_folds_as_points_is_leave_one_out_for_each_output():
 
 @every_kernel
 @pytest.mark.parametrize(("name", "folds"), [("likelihood", None), ("loo", None), ("kfold", FOLDS)])
-def test_gradients_match_finite_differences(kernel, name, folds):
+@pytest.mark.parametrize("noise", [0.1, np.linspace(0.05, 0.2, 31)], ids=["one", "each"])
+def test_gradients_match_finite_differences(kernel, name, folds, noise):
     program, values = flatten(kernel, D)
     objective = ExactObjective(name, program, X, y, folds)
 
     def value(logs):
-        return objective(values * np.exp(logs[:-1]), 0.1 * np.exp(logs[-1]), False)[0]
+        return objective(values * np.exp(logs[:-1]), noise * np.exp(logs[-1]), False)[0]
 
     expected = central_differences(value, np.zeros(len(values) + 1))
-    assert_close(objective(values, 0.1, True)[1], expected, 1e-6)
+    assert_close(objective(values, noise, True)[1], expected, 1e-6)
 
 
 @pytest.mark.parametrize("n", [1, 30, 130, 700, 1610])
@@ -62,7 +63,11 @@ def test_lapack_and_the_fused_loops_give_the_same_likelihood_and_gradient(set_th
     set_threads(3)
     points, targets = problem(n)
     basis, residuals = bind(KERNELS["sum"], points), [targets, targets**2][: 1 + (n < 1000)]
-    routes = [likelihoods_and_gradients(basis, 0.1, residuals, fused=f) for f in (False, True)]
+    diagonals = np.empty((2, len(residuals), n))
+    routes = [
+        likelihoods_and_gradients(basis, 0.1, residuals, None, f, diagonals[f]) for f in (0, 1)
+    ]
+    assert_close(*diagonals, 1e-9)
     for (value, gradient), (fused_value, fused_gradient) in zip(*routes, strict=True):
         assert value == pytest.approx(fused_value, rel=1e-10)
         assert_close(gradient, fused_gradient, 1e-9)

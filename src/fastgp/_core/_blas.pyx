@@ -25,7 +25,6 @@ cnp.import_array()
 # Work is counted in products, of which a core takes some 2e10 a second.
 cdef double MOST_IN_A_CALL = 2e9
 cdef double LEAST_FOR_THE_POOL = 2e7
-cdef double LEAST_FOR_BLAS_THREADS = 1e4  # below this no BLAS starts threads of its own
 
 cdef enum:
     LONGEST_SIDE = 768  # of a tile of a product
@@ -117,12 +116,8 @@ cdef void solve_columns(fgp_int m, fgp_int n, const double *u, fgp_int ldu, doub
 
 cdef int run(task, items, double products) except -1:
     """Call a task that uses BLAS on each item; on the pool, if the whole job is worth it."""
-    if products < LEAST_FOR_BLAS_THREADS:
-        for item in items:
-            task(item)
-        return 0
-    with one_blas_thread:
-        if products >= LEAST_FOR_THE_POOL:
+    with one_blas_thread as is_held:
+        if is_held and products >= LEAST_FOR_THE_POOL:
             each(task, items)
         else:
             for item in items:

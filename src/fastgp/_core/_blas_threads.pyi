@@ -1,3 +1,3 @@
 from contextlib import AbstractContextManager
 
-one_blas_thread: AbstractContextManager[None]
+one_blas_thread: AbstractContextManager[bool]

@@ -1,73 +1,99 @@
-"""Holds BLAS to one thread while tiles of a job run on fastgp's own pool.
+"""Holds BLAS to one thread while the tiles of a job run on fastgp's own pool.
 
 A threaded BLAS rounds differently for each number of threads, and its idle threads spin against
 ours. The setting belongs to the process, so the first holder changes it and the last restores it.
-This is compiled, because Ctrl-C can strike between any two lines of Python.
+threadpoolctl finds the libraries, but their C functions are called directly: then neither Ctrl-C
+nor another thread can come between two steps.
 """
 
 cimport cython
+from libc.stdint cimport uintptr_t
 
+import ctypes
 import os
-import threading
 
 import scipy.linalg  # no-cython-lint: only a BLAS that is loaded can be found
 from threadpoolctl import ThreadpoolController
+
+ctypedef int (*getter)() noexcept
+ctypedef void (*setter)(int) noexcept
+
+NAMES = [
+    *(
+        (f"{prefix}openblas_get_num_threads{suffix}", f"{prefix}openblas_set_num_threads{suffix}")
+        for prefix in ("scipy_", "")
+        for suffix in ("", "64_", "_64")
+    ),
+    ("MKL_Get_Max_Threads", "MKL_Set_Num_Threads"),
+    ("flexiblas_get_num_threads", "flexiblas_set_num_threads"),
+]
+
+
+@cython.final
+@cython.internal
+cdef class Library:
+    cdef getter get_threads
+    cdef setter set_threads
+    cdef int before
+    cdef object handle
+
+    def __cinit__(self, handle, names):
+        found = [ctypes.cast(getattr(handle, name), ctypes.c_void_p).value for name in names]
+        self.handle = handle
+        self.get_threads = <getter><uintptr_t>found[0]
+        self.set_threads = <setter><uintptr_t>found[1]
 
 
 @cython.final
 @cython.internal
 cdef class Hold:
-    """A context that any threads may enter, and that costs next to nothing when nested."""
+    """A context that any threads may enter. It gives whether they may all call BLAS at once."""
 
-    cdef object lock
-    cdef list libraries, changed
+    cdef list libraries
+    cdef bint holds_all
     cdef Py_ssize_t n_holders
 
-    def __cinit__(self):
-        self.lock, self.changed = threading.RLock(), []
-
     def __enter__(self):
-        with self.lock:
-            if self.n_holders == 0:
-                try:
-                    self.limit()
-                except BaseException:
-                    self.restore()
-                    raise
-            self.n_holders += 1
-
-    def __exit__(self, *_):
-        self.n_holders = max(self.n_holders - 1, 0)  # A fork may have reset it.
-        try:
-            self.restore()
-        except BaseException:  # Ctrl-C must not leave the user with one thread.
-            self.restore()
-            raise
-
-    def reset(self):
-        """A forked child has none of its parent's other threads, which may have been holders."""
-        self.lock, self.n_holders = threading.RLock(), 0
-        self.restore()
-
-    cdef int limit(self) except -1:
+        cdef Library library
         if self.libraries is None:
-            self.libraries = ThreadpoolController().select(user_api="blas").lib_controllers
-        for library in self.libraries:
-            count = library.get_num_threads()
-            if count is not None and count > 1:
-                self.changed.append((library, count))
-                library.set_num_threads(1)
-        return 0
+            self.find_libraries()
+        self.n_holders += 1
+        if self.n_holders == 1:
+            for library in self.libraries:
+                library.before = library.get_threads()
+                if library.before > 1:
+                    library.set_threads(1)
+        return self.holds_all
 
-    cdef int restore(self) except -1:
-        with self.lock:
-            while self.changed and self.n_holders == 0:
-                library, count = self.changed[len(self.changed) - 1]
-                library.set_num_threads(count)
-                self.changed.pop()
+    def __exit__(self, kind, error, traceback):
+        if self.n_holders == 1:
+            self.release()
+        elif self.n_holders:
+            self.n_holders -= 1
+
+    def release(self):
+        """Forget all holders, as a forked child must: it has none of its parent's threads."""
+        cdef Library library
+        if self.n_holders:
+            for library in self.libraries:
+                if library.before > 1 and library.get_threads() == 1:
+                    library.set_threads(library.before)
+        self.n_holders = 0
+
+    cdef int find_libraries(self) except -1:
+        libraries, holds_all = [], True
+        for blas in ThreadpoolController().select(user_api="blas").lib_controllers:
+            names = [pair for pair in NAMES if hasattr(blas.dynlib, pair[1])]
+            # With OpenMP each calling thread has a setting of its own, which is the user's too.
+            if names and getattr(blas, "threading_layer", None) != "openmp":
+                libraries.append(Library(blas.dynlib, names[0]))
+            else:
+                holds_all = False
+        if self.libraries is None:  # Another thread may have been faster.
+            self.libraries, self.holds_all = libraries, holds_all
         return 0
 
 
 one_blas_thread = Hold()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=one_blas_thread.reset)
+    os.register_at_fork(after_in_child=one_blas_thread.release)

@@ -9,4 +9,5 @@ def likelihoods_and_gradients(
     residuals: list[Array],
     known: Triangular | None = None,
     fused: bool | None = None,
+    diagonals: Array | None = None,
 ) -> list[tuple[float, Array]] | None: ...

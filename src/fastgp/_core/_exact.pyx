@@ -44,11 +44,12 @@ def log_likelihood(Triangular factor not None, residual, alpha):
 
 
 def likelihoods_and_gradients(Basis basis not None, noise, list residuals, Triangular known=None,
-                              fused=None):
+                              fused=None, diagonals=None):
     """For each residual: ln p(y | X), and its gradient in ln(values) and then in the noise.
 
     A is factorised afresh. If rounding makes that fail, the `known` factor serves; without one
-    the result is None. `fused` forces a route, for tests and benchmarks.
+    the result is None. `fused` forces a route, for tests and benchmarks. `diagonals`, an array
+    (residuals, n), receives each W_ii: the derivative in that point's noise.
     """
     cdef fgp_int n = basis.c.n
     cdef bint by_loops = n <= loops().most_fused if fused is None else fused
@@ -60,22 +61,27 @@ def likelihoods_and_gradients(Basis basis not None, noise, list residuals, Trian
         return None
     if factor.n != n:
         raise ValueError(f"The factor has {factor.n} rows, but there are {n} centres.")
+    cdef double *diagonal = NULL if diagonals is None else doubles(diagonals, len(residuals) * n)
     found = []
     for residual in residuals:
         alpha = fused_weights(factor, residual) if by_loops else factor.solve_product(residual)
-        gradient = (fused_gradient if by_loops else blas_gradient)(basis, factor, alpha)
+        gradient = (fused_gradient if by_loops else blas_gradient)(basis, factor, alpha, diagonal)
+        if diagonal:
+            diagonal += n
         found.append((log_likelihood(factor, residual, alpha), gradient))
     return found
 
 
 cdef void add_rows(Basis basis, const double *alpha, fgp_int first, fgp_int end, double *rows,
-                   fgp_int ld, double *out, double *work) noexcept nogil:
+                   fgp_int ld, double *out, double *diagonal, double *work) noexcept nogil:
     """Add to the gradient the share of rows [first, end) of A^-1, from their diagonal on."""
     cdef fgp_int r, m, block
     while first < end:
         m, block = min(<fgp_int>FGP_STRIP, end - first), first - first % FGP_BLOCK
         for r in range(m):
             out[basis.n_values] += weigh_row(rows + r * ld, first + r, block, basis.c.n, alpha)
+            if diagonal:
+                diagonal[first + r] = rows[r * ld + first + r]
         loops().value_gradient(&basis.c, basis.center_data + first * basis.c.d, m, block, rows, ld,
                                out, work)
         first += m
@@ -98,7 +104,7 @@ cdef double weigh_row(double *row, fgp_int i, fgp_int start, fgp_int n,
     return row[i]
 
 
-cdef blas_gradient(Basis basis, Triangular factor, weights):
+cdef blas_gradient(Basis basis, Triangular factor, weights, double *diagonal):
     cdef fgp_int n = factor.n, first = 0, count = min(n, <fgp_int>INVERSE_ROWS_AT_A_TIME)
     cdef const double *alpha = doubles(weights, n)
     cdef list memory = []
@@ -110,7 +116,8 @@ cdef blas_gradient(Basis basis, Triangular factor, weights):
         cdef list scratch = []
         cdef double *work = new_doubles(scratch, basis.work_size)
         with nogil:
-            add_rows(basis, alpha, first + start, first + stop, rows + start * n, n, out, work)
+            add_rows(basis, alpha, first + start, first + stop, rows + start * n, n, out,
+                     diagonal, work)
         return sums
 
     total = np.zeros(basis.n_values + 1)
@@ -134,7 +141,7 @@ cdef fused_weights(Triangular factor, residual):
     return alpha
 
 
-cdef fused_gradient(Basis basis, Triangular factor, weights):
+cdef fused_gradient(Basis basis, Triangular factor, weights, double *diagonal):
     cdef fgp_int n = factor.n, ld = fgp_round_up(n, FGP_BLOCK)
     cdef const double *alpha = doubles(weights, n)
 
@@ -147,7 +154,8 @@ cdef fused_gradient(Basis basis, Triangular factor, weights):
         with nogil:
             while start < stop:
                 loops().inverse_rows(factor.data, n, start, rows, ld, work)
-                add_rows(basis, alpha, start, min(n, start + fgp_bundle(n)), rows, ld, out, work)
+                add_rows(basis, alpha, start, min(n, start + fgp_bundle(n)), rows, ld, out,
+                         diagonal, work)
                 start += fgp_bundle(n)
         return sums
 

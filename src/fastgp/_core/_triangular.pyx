@@ -33,6 +33,7 @@ cnp.import_array()
 cdef enum:
     TILE = 256  # the side of the squares of L that are unpacked for BLAS
     FEWEST_FOR_TILES = 4  # fewer right-hand sides are faster one by one, on the packed panels
+    UNITS_AT_A_TIME = 768  # columns of L^-1 that are held for the diagonal of the inverse
     MOST_SIDES = 384  # in one call
     MOST_IN_A_PIECE = 1_000_000_000  # products; Ctrl-C is seen between pieces
 
@@ -281,6 +282,16 @@ cdef class Triangular:
     def solve_product(self, rows):
         """(L L')^-1 b, with b as in `solve`."""
         return self.solve(self.solve(rows), True, True)
+
+    def inverse_diagonal(self):
+        """The diagonal of (L L')^-1, which holds the squared lengths of the columns of L^-1."""
+        cdef fgp_int n = self.n
+        diagonal = np.empty(n)
+        for first in range(0, n, UNITS_AT_A_TIME):
+            units = np.eye(min(n - first, <fgp_int>UNITS_AT_A_TIME), n, first)
+            self.solve_many(n, False, doubles(units, units.size), len(units), n, first)
+            diagonal[first:first + len(units)] = np.einsum("ij,ij->i", units, units)
+        return diagonal
 
     def inverse_product(self):
         """(L L')^-1 as an (n, n) array."""

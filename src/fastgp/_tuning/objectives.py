@@ -6,6 +6,7 @@ fused pass gives the derivatives in all hyperparameters.
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -44,9 +45,9 @@ class Folds:
 
     def __init__(self, factor: Triangular, alpha: Array, folds: Sequence[Indices] | None) -> None:
         self._alpha, self._folds = alpha, folds
-        self._inverse = factor.inverse_product()
-        self.variance = 1 / self._inverse.diagonal()
-        self.error = alpha * self.variance
+        self._factor = factor
+        self.variance = 1 / factor.inverse_diagonal() if folds is None else np.empty(len(alpha))
+        self.error = alpha * self.variance if folds is None else np.empty(len(alpha))
         log_determinant = -np.log(self.variance).sum() if folds is None else 0.0
         self._blocks = []
         for rows in folds or ():
@@ -59,6 +60,10 @@ class Folds:
             log_determinant += block.log_determinant()
         fit = np.einsum("i,i", alpha, self.error)
         self.log_probability = float(log_determinant - fit - len(alpha) * LOG_2PI) / 2
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return self._factor.inverse_product()
 
     def weights(self) -> Array:
         """``W = P (e alpha' - C P)``, with C block-diagonal of ``(e e' + B) / 2``."""
@@ -78,7 +83,7 @@ class ExactObjective:
     """One output's objective: "likelihood", "loo", or "kfold" over `folds`.
 
     Calling it gives the value and, if asked, the gradient in the logarithms of the values and
-    of the noise; or None where A cannot be factorised.
+    of a factor on the noise; or None where A cannot be factorised.
     """
 
     def __init__(
@@ -98,7 +103,9 @@ class ExactObjective:
         X, n = self._X, len(self._X)
         basis, jittered = self._bind(values, noise)
         if self.name == "likelihood" and with_gradient:
-            if (found := likelihoods_and_gradients(basis, jittered, [self._residual])) is None:
+            by_noise = np.empty(n)
+            found = likelihoods_and_gradients(basis, jittered, [self._residual], diagonals=by_noise)
+            if found is None:
                 return None
             value, gradient = found[0]
         else:
@@ -115,9 +122,10 @@ class ExactObjective:
             if not with_gradient:
                 return value, None
             weights = folds.weights()
-            gradient = np.append(basis.cross_gradient(X, weights), weights.trace())
+            by_noise = weights.diagonal()
+            gradient = np.append(basis.cross_gradient(X, weights), by_noise.sum())
         gradient[:-1] += basis.diagonal_gradient(X, np.full(n, LEAST_JITTER * gradient[-1] / n))
-        gradient[-1] *= noise if isinstance(noise, float) else 0  # A noise per point is fixed.
+        gradient[-1] = (by_noise * noise).sum()
         return value, gradient
 
     def missed_detail(self, values: Array, noise: Noise) -> Detail | None:
