@@ -1,4 +1,5 @@
 /* Finds the instruction sets that can run here. Built without any of them. */
+#define _DARWIN_C_SOURCE /* for the types in Apple's sys/sysctl.h */
 #include <stddef.h>
 
 #include "fgp.h"
@@ -22,6 +23,20 @@ static uint64_t saved_registers(void)
 }
 #endif
 
+/* Darwin turns on the AVX-512 registers when a thread first uses them. Until then they are missing
+ * from `saved_registers`, so the system is asked whether it will. */
+#if defined(__APPLE__)
+#include <sys/sysctl.h>
+static int saves_avx512_on_demand(void)
+{
+    int present = 0;
+    size_t size = sizeof present;
+    return sysctlbyname("hw.optional.avx512f", &present, &size, NULL, 0) == 0 && present;
+}
+#else
+static int saves_avx512_on_demand(void) { return 0; }
+#endif
+
 static int has_all(uint64_t bits, uint64_t wanted) { return (bits & wanted) == wanted; }
 
 /* The CPU must have the instructions, and the system must save the registers they use. */
@@ -39,8 +54,11 @@ static int list_vector_sets(const fgp_loops **found)
     cpuid(7, extended);
     if (!has_all(basic[ECX], fma | xgetbv | avx) || !has_all(extended[EBX], avx2)) return 0;
     uint64_t saved = saved_registers();
-    if (has_all(saved, 0xe6) && has_all(extended[EBX], avx512)) found[count++] = &fgp_avx512;
-    if (has_all(saved, 0x06)) found[count++] = &fgp_avx2;
+    if (!has_all(saved, 0x06)) return 0;
+    if (has_all(extended[EBX], avx512) && (has_all(saved, 0xe0) || saves_avx512_on_demand())) {
+        found[count++] = &fgp_avx512;
+    }
+    found[count++] = &fgp_avx2;
     return count;
 }
 

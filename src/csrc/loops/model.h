@@ -1,30 +1,23 @@
 /* A fitted model at m points, z being (m, d). Those that return a status return the callback's. */
 
-#define EACH_EXPANSION(e, model)                       \
-    for (const fgp_expansion *e = (model)->expansions; \
-         e < (model)->expansions + (model)->n_expansions; e++)
+#include "lanes.h"
 
 INLINE int add_callback(const fgp_model *model, int order, const double *z, fgp_int m, double *out)
 {
     return model->callback ? model->callback(model->context, order, z, m, out) : 0;
 }
 
-INLINE void start_means(const fgp_model *model, const double *z, fgp_int m, double *out)
+static void few_means(const fgp_model *model, const double *z, fgp_int m, double *out, double *work)
 {
-    fgp_int d = model->d, q = model->n_outputs;
-    for (fgp_int r = 0; r < m; r++) {
-        for (fgp_int o = 0; o < q; o++) {
-            double sum = 0;
-            for (fgp_int i = 0; model->slope && i < d; i++) {
-                sum += model->slope[o * d + i] * (z[r * d + i] - model->origin[i]);
-            }
-            out[r * q + o] = model->offset[o] + sum;
-        }
+    for (fgp_int count; m > 0; m -= count, z += count * model->d, out += count * model->n_outputs) {
+        count = m < FEWEST_IN_TILE ? 1 : fgp_min(m, STEP);
+        if (count > 1) tile_means(model, z, count, out, work);
+        else point_means(model, z, out, work);
     }
 }
 
-/* out is (m, n_outputs). A point's digits do not depend on the other points. */
-static int model_mean(const fgp_model *model, const double *z, fgp_int m, double *out, double *work)
+static void many_means(const fgp_model *model, const double *z, fgp_int m, double *out,
+                       double *work)
 {
     start_means(model, z, m, out);
     EACH_EXPANSION(e, model) {
@@ -41,6 +34,12 @@ static int model_mean(const fgp_model *model, const double *z, fgp_int m, double
             }
         }
     }
+}
+
+/* out is (m, n_outputs). A point's digits do not depend on the other points. */
+static int model_mean(const fgp_model *model, const double *z, fgp_int m, double *out, double *work)
+{
+    (has_few_centers(model) ? few_means : many_means)(model, z, m, out, work);
     return add_callback(model, 0, z, m, out);
 }
 

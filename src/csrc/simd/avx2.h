@@ -35,9 +35,25 @@ INLINE double v_sum(vec a)
     return _mm_cvtsd_f64(_mm_add_sd(pair, _mm_unpackhi_pd(pair, pair)));
 }
 
+INLINE vec v_flip_if_odd(vec x, vec bits)
+{
+    return _mm256_xor_pd(x, _mm256_castsi256_pd(_mm256_slli_epi64(_mm256_castpd_si256(bits), 63)));
+}
+
 INLINE vec v_if_above(vec a, vec limit, vec x)
 {
     return _mm256_and_pd(_mm256_cmp_pd(a, limit, _CMP_GT_OQ), x);
+}
+
+INLINE vec v_unless_above(vec a, vec limit, vec x)
+{
+    return _mm256_andnot_pd(_mm256_cmp_pd(a, limit, _CMP_GT_OQ), x);
+}
+
+INLINE vec v_add_exponent(vec x, vec bits)
+{
+    __m256i n = _mm256_slli_epi64(_mm256_castpd_si256(bits), 52);
+    return _mm256_castsi256_pd(_mm256_add_epi64(_mm256_castpd_si256(x), n));
 }
 
 /* The exponent field, written into the low bits of 2^52, reads as 2^52 + field. */

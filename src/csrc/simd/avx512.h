@@ -23,6 +23,11 @@ INLINE vec v_lane(vec a, int i) { return _mm512_permutexvar_pd(_mm512_set1_epi64
 INLINE vec v_with_last(vec a, double x) { return _mm512_mask_mov_pd(a, 0x80, v_set(x)); }
 INLINE vec v_exponent(vec a) { return _mm512_getexp_pd(a); }
 
+INLINE vec v_flip_if_odd(vec x, vec bits)
+{
+    return _mm512_xor_pd(x, _mm512_castsi512_pd(_mm512_slli_epi64(_mm512_castpd_si512(bits), 63)));
+}
+
 INLINE vec v_if_above(vec a, vec limit, vec x)
 {
     return _mm512_maskz_mov_pd(_mm512_cmp_pd_mask(a, limit, _CMP_GT_OQ), x);

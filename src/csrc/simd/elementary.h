@@ -3,8 +3,12 @@
  * The polynomials interpolate at the Chebyshev nodes of the stated range. Beside the operations
  * of portable.h they use
  *   v_round(a)      the nearest integer;
+ *   v_flip_if_odd(x, bits)  -x where the lowest bit is set, and else x;
  *   v_exponent(a)   floor(log2 a), for normal a > 0;
- *   v_ldexp(x, n)   x 2^floor(n) for n <= 0, and 0 below n = -1076 whatever x holds. */
+ *   v_ldexp(x, n)   x 2^floor(n) for n <= 0, and 0 below n = -1076 whatever x holds;
+ * and without a table lookup
+ *   v_add_exponent(x, bits)     x 2^n, for the integer n in the low bits and a normal result;
+ *   v_unless_above(a, limit, x) 0 where a > limit, and else x, also where a is NaN. */
 
 #define POLYNOMIAL(c, x) v_horner(c, (int)(sizeof c / sizeof *c), x)
 
@@ -17,11 +21,12 @@ INLINE vec v_horner(const double *c, int count, vec x)
 
 /* 2^-q, for q >= 0.
  *
- * Adding `grid` rounds -q to a multiple n of 1/16 (or of 1), for q < 2^47; larger q give 0 in
- * v_ldexp. The rest r = q + n is exact, and 2^-r = 1 + r P(r). */
+ * Adding `grid` rounds -q to a multiple n of 1/16 (or of 1), for q < 2^47; larger q give 0
+ * regardless. The rest r = q + n is exact, and 2^-r = 1 + r P(r). */
+#ifdef HAS_LOOKUP
+
 INLINE vec v_decay(vec q)
 {
-#ifdef HAS_LOOKUP
     static const double sixteenths[16] = { /* 2^(i/16) */
         1.0,                1.0442737824274138, 1.0905077326652577, 1.1387886347566916,
         1.189207115002721,  1.241857812073484,  1.2968395546510096, 1.3542555469368927,
@@ -34,17 +39,34 @@ INLINE vec v_decay(vec q)
     vec shifted = v_sub(grid, q), n = v_sub(shifted, grid), r = v_add(q, n);
     vec step = v_lookup(sixteenths, shifted);
     return v_ldexp(v_fma(v_mul(step, r), POLYNOMIAL(p, r), step), n);
-#else
-    static const double p[] = { /* |r| <= 1/2 */
-        -0.6931471805599453,     0.24022650695910097,    -0.0555041086648216,
-        0.009618129107606888,    -0.0013333558146416936, 0.0001540353044173605,
-        -1.525273382983612e-05,  1.321544258792169e-06,  -1.0178062445845774e-07,
-        7.072585949269223e-09,   -4.4549605981865186e-10};
-    const vec grid = v_set(0x1.8p52);
-    vec n = v_sub(v_sub(grid, q), grid), r = v_add(q, n);
-    return v_ldexp(v_fma(r, POLYNOMIAL(p, r), v_set(1)), n);
-#endif
 }
+
+INLINE vec v_decay_normal(vec q) { return v_decay(q); }
+
+#else
+
+/* That times `lift`, a power of 2, and 0 where q is above a limit that keeps it normal. P's odd and
+ * even coefficients are summed apart: two short chains of operations overlap better than one. */
+INLINE vec v_lifted_decay(vec q, double lift, double limit)
+{
+    const double odd[] = { /* |r| <= 1/2 */
+        lift * 0.24022650695910097, lift * 0.009618129107606888, lift * 0.0001540353044173605,
+        lift * 1.321544258792169e-06, lift * 7.072585949269223e-09};
+    const double even[] = {
+        lift * -0.0555041086648216, lift * -0.0013333558146416936, lift * -1.525273382983612e-05,
+        lift * -1.0178062445845774e-07, lift * -4.4549605981865186e-10};
+    const vec grid = v_set(0x1.8p52);
+    vec shifted = v_sub(grid, q), r = v_add(q, v_sub(shifted, grid)), r2 = v_mul(r, r);
+    vec p = v_fma(r, POLYNOMIAL(even, r2), POLYNOMIAL(odd, r2));
+    vec x = v_fma(r, v_fma(r, p, v_set(lift * -0.6931471805599453)), v_set(lift));
+    return v_unless_above(q, v_set(limit), v_add_exponent(x, shifted));
+}
+
+/* The last product underflows gradually. */
+INLINE vec v_decay(vec q) { return v_mul(v_lifted_decay(q, 0x1p64, 1076), v_set(0x1p-64)); }
+INLINE vec v_decay_normal(vec q) { return v_lifted_decay(q, 1, 1020); }
+
+#endif
 
 /* ln(1 + x), for 0 <= x <= 1e300.
  *
@@ -64,15 +86,17 @@ INLINE vec v_log1p(vec x)
     return v_fma(e, v_set(0.6931471805599453), v_fma(e, v_set(2.3190468138462996e-17), small));
 }
 
-/* sin(pi x). Folding x into r in [-1/2, 1/2] is exact, so whole turns cost no accuracy.
- * sin(pi r) = 3 r + r P(r^2), where the leading term enters without a rounding of its own. */
+/* sin(pi x), for |x| < 2^51 and for whole x. With n the nearest integer, r = x - n is exact, so
+ * whole turns cost no accuracy, and the sine is (-1)^n sin(pi r). sin(pi r) = 3 r + r P(r^2), where
+ * the leading term enters without a rounding of its own. */
 INLINE vec v_sinpi(vec x)
 {
-    static const double p[] = { /* r^2 <= 1/4 */
-        0.14159265358979323,    -5.16771278004997,       2.55016403987734,
-        -0.599264529320343,     0.08214588659675232,     -0.007370430719634586,
-        0.00046630087411496363, -2.1906201655131958e-05, 7.725743030789876e-07};
-    vec r = v_fnma(v_set(2), v_round(v_mul(x, v_set(0.5))), x);
-    r = v_max(v_min(r, v_sub(v_set(1), r)), v_sub(v_set(-1), r));
-    return v_fma(r, v_set(3), v_mul(r, POLYNOMIAL(p, v_mul(r, r))));
+    static const double even[] = { /* P's coefficients after the first two; r^2 <= 1/4 */
+        2.55016403987734, 0.08214588659675232, 0.00046630087411496363, 7.725743030789876e-07};
+    static const double odd[] = {-0.599264529320343, -0.007370430719634586, -2.1906201655131958e-05};
+    vec n = v_round(x), r = v_flip_if_odd(v_sub(x, n), v_add(n, v_set(0x1.8p52)));
+    vec r2 = v_mul(r, r), r4 = v_mul(r2, r2);
+    vec p = v_fma(r2, POLYNOMIAL(odd, r4), POLYNOMIAL(even, r4));
+    p = v_fma(r2, v_fma(r2, p, v_set(-5.16771278004997)), v_set(0.14159265358979323));
+    return v_fma(r, v_set(3), v_mul(r, p));
 }

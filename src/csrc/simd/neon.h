@@ -23,9 +23,26 @@ INLINE double v_sum(vec a) { return vaddvq_f64(a); }
 INLINE vec v_lane(vec a, int i) { return i ? vdupq_laneq_f64(a, 1) : vdupq_laneq_f64(a, 0); }
 INLINE vec v_with_last(vec a, double x) { return vsetq_lane_f64(x, a, 1); }
 
+INLINE vec v_flip_if_odd(vec x, vec bits)
+{
+    uint64x2_t sign = vshlq_n_u64(vreinterpretq_u64_f64(bits), 63);
+    return vreinterpretq_f64_u64(veorq_u64(vreinterpretq_u64_f64(x), sign));
+}
+
 INLINE vec v_if_above(vec a, vec limit, vec x)
 {
     return vbslq_f64(vcgtq_f64(a, limit), x, v_set(0));
+}
+
+INLINE vec v_unless_above(vec a, vec limit, vec x)
+{
+    return vbslq_f64(vcgtq_f64(a, limit), v_set(0), x);
+}
+
+INLINE vec v_add_exponent(vec x, vec bits)
+{
+    uint64x2_t n = vshlq_n_u64(vreinterpretq_u64_f64(bits), 52);
+    return vreinterpretq_f64_u64(vaddq_u64(vreinterpretq_u64_f64(x), n));
 }
 
 INLINE vec v_exponent(vec a)
