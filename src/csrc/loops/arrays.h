@@ -8,6 +8,15 @@
 
 INLINE fgp_int padded(fgp_int n) { return fgp_round_up(n, FGP_BLOCK); }
 
+/* Short of registers, GCC would load x again for each use, and the loads would set the pace. */
+INLINE vec in_register(vec x)
+{
+#if defined(FGP_AVX2) && defined(__GNUC__)
+    __asm__("" : "+x"(x));
+#endif
+    return x;
+}
+
 INLINE double sum_chains(const vec sum[CHAINS])
 {
     return v_sum(v_add(v_add(sum[0], sum[1]), v_add(sum[2], sum[3])));

@@ -12,7 +12,9 @@ enum {
     STRIP_PANELS = FGP_STRIP / FGP_PANEL,
     TILE_ROWS = REGISTERS / 4, /* a tile of TILE_ROWS x TILE_VECTORS sums fills the registers */
     TILE_VECTORS = 3,
-    CACHED_PANELS = 16,        /* of a strip stay in the first-level cache */
+    TILES = FGP_PANEL / TILE_ROWS * FGP_STRIP / (TILE_VECTORS * LANES), /* in a panel of a strip */
+    FETCHES = (FGP_PANEL + TILES - 1) / TILES, /* each tile's share of the columns of a block */
+    CACHED_PANELS = REGISTERS >= 32 ? 16 : 12, /* of a strip stay in the first-level cache */
     FEWEST_IN_STRIP = 4        /* fewer right-hand sides are faster one by one */
 };
 
@@ -46,6 +48,7 @@ INLINE double entry(const double *block, int transposed, int r, int k)
 INLINE void eliminate(const double *factor, int transposed, fgp_int p, fgp_int next, fgp_int from,
                       fgp_int to, double *strip)
 {
+    int fetched = 0;
     ROLLED for (int top = 0; top < FGP_PANEL; top += TILE_ROWS) {
         ROLLED for (int left = 0; left < FGP_STRIP; left += TILE_VECTORS * LANES) {
             double *target = strip_panel(strip, p) + top * FGP_STRIP + left;
@@ -56,14 +59,19 @@ INLINE void eliminate(const double *factor, int transposed, fgp_int p, fgp_int n
                 const double *later = factor + (transposed ? block_at(b, next) : block_at(next, b));
                 const double *solved = strip_panel(strip, b) + left;
                 for (int k = 0; k < FGP_PANEL; k++, solved += FGP_STRIP) {
-                    v_prefetch(later + k * FGP_PANEL);
+                    vec x[TILE_VECTORS];
+                    if (k < FETCHES) v_prefetch(later + (fetched + k) * FGP_PANEL);
+                    UNROLL for (int c = 0; c < TILE_VECTORS; c++) {
+                        x[c] = in_register(v_load(solved + c * LANES));
+                    }
                     EACH_IN_TILE(r, c) {
                         vec l = v_set(entry(block, transposed, top + r, k));
-                        sum[r][c] = v_fnma(l, v_load(solved + c * LANES), sum[r][c]);
+                        sum[r][c] = v_fnma(l, x[c], sum[r][c]);
                     }
                 }
             }
             EACH_IN_TILE(r, c) v_store(target + r * FGP_STRIP + c * LANES, sum[r][c]);
+            fetched = (fetched + FETCHES) % FGP_PANEL;
         }
     }
 }
