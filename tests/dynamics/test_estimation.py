@@ -1,61 +1,57 @@
 """The estimate of a hidden start, against dense formulas."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 
-from fastgp import kernels
-from fastgp._gp.mean import Mean
-from fastgp.dynamics._system import System
-from fastgp.dynamics._train.draft import Draft, Features
-from fastgp.dynamics._train.initial import estimate_state
+from fastgp._core import _shooting
+from fastgp.dynamics._run.start import from_outputs
 from tests.common import assert_close
-from tests.dynamics.plants import iterate, noisy, spring
+from tests.dynamics.systems import hidden_model, inputs, linear_model
 
 SLOPE = np.array([[0.8, 0.3, 0.1], [-0.3, 0.6, 0.4]])
-KERNELS = (
-    kernels.Linear([0.01, 0.02, 0.01], 0.01) + kernels.SquaredExponential(0.05, [1.0, 1.5, 2.0]),
-    kernels.Matern(2.5, 0.03, 1.2),
-)
 
 
-def small_draft(seed=0):
-    rng = np.random.default_rng(seed)
-    features = tuple(
-        Features(k, rng.normal(size=(m, 3))) for k, m in zip(KERNELS, (7, 5), strict=True)
-    )
-    return Draft(Mean(np.zeros(3), np.zeros(2), SLOPE), features, 0.3 * rng.normal(size=12))
+def start_of(model, u, y):
+    start = from_outputs(model._system, u[None, :, None], y[None], u[None, :1, None], False, True)
+    return start.registers[0], start.covariance[0]
 
 
+@pytest.mark.parametrize("gaps", [False, True])
 @pytest.mark.parametrize("k", [1, 2, 40])
-def test_the_initial_state_of_a_linear_plant_is_the_gaussian_posterior(k):
-    draft = small_draft()
-    posterior = draft.with_weights(0 * draft.weights).posterior()
+def test_the_initial_state_of_a_linear_plant_is_the_gaussian_posterior(k, gaps):
     C, mean, covariance = (
         np.array([[1.0, 0.5]]),
         np.array([0.1, -0.2]),
         np.array([[1, 0.3], [0.3, 2]]),
     )
-    system = System(
-        posterior, 1, 1, (1,), False, np.array([0.01]), np.zeros((2, 2)), C, mean, covariance
-    )
-    u = spring(k)[0]
-    y = noisy(iterate(lambda z: SLOPE @ z, [1, -1], u) @ C.T, 0.1)
-
-    forced = iterate(lambda z: SLOPE @ z, [0, 0], u) @ C[0]
-    H = np.array([C[0] @ np.linalg.matrix_power(SLOPE[:, :2], t) for t in range(k)])
+    u, y, seen = inputs(k), inputs(k, 1, seed=2), np.arange(k) % 3 != (1 if gaps else 3)
+    forced = [np.zeros(2)]
+    for row in u[:-1]:
+        forced.append(SLOPE @ np.r_[forced[-1], row])
+    H = np.array([C[0] @ np.linalg.matrix_power(SLOPE[:, :2], t) for t in range(k)])[seen]
     spread = np.linalg.inv(np.linalg.inv(covariance) + H.T @ H / 0.01)
-    expected = mean + spread @ H.T @ (y[:, 0] - forced - H @ mean) / 0.01
+    expected = mean + spread @ H.T @ ((y[:, 0] - forced @ C[0])[seen] - H @ mean) / 0.01
+    y[~seen] = np.nan
     for given_as in C, lambda x: x @ C.T:
-        found = estimate_state(dataclasses.replace(system, observation=given_as), u[:, None], y)
+        prior = {"state_mean": mean, "state_covariance": covariance}
+        model = linear_model(SLOPE, noise=0.01, observation=given_as, n_outputs=1, **prior)
+        found = start_of(model, u, y)
         assert_close(found[0], expected, 1e-6)
         assert_close(found[1], spread, 1e-6)
 
 
 def test_a_noise_of_zero_gives_the_exact_initial_state():
-    posterior, u = small_draft().posterior(), spring(8)[0]
-    states = iterate(posterior.predictor.mean, [0.5, -0.3], u)
-    zeros, C = np.zeros(2), np.eye(1, 2)
-    system = System(posterior, 1, 1, (1,), False, zeros[:1], np.diag(zeros), C, zeros, np.eye(2))
-    assert_close(estimate_state(system, u[:, None], states[:, :1])[0], states[0], 1e-5)
+    model, u = hidden_model(np.eye(1, 2)), inputs(8)
+    y = model.simulate(u, x0=[0.5, -0.3]).mean
+    assert_close(start_of(model, u, y[:, None])[0], np.array([0.5, -0.3]), 1e-5)
+
+
+def test_thirty_states_take_few_runs(monkeypatch):
+    rotation, u = np.linalg.qr(inputs(30, 30))[0], inputs(200)
+    prior = {"state_mean": np.zeros(30), "state_covariance": np.eye(30)}
+    slope = np.column_stack([0.99 * rotation, np.ones(30)])
+    model = linear_model(slope, noise=1e-8, observation=inputs(3, 30), n_outputs=3, **prior)
+    y, steps, run = model.simulate(u, x0=inputs(30)).mean, [], _shooting.run
+    monkeypatch.setattr(_shooting, "run", lambda *a: steps.append(a[3].sum()) or run(*a))
+    assert_close(model.simulate(u, y[:100]).mean, y, 1e-5)
+    assert sum(steps) < 2000

@@ -1,5 +1,3 @@
-import pickle
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,10 +5,11 @@ import pytest
 import fastgp
 from fastgp import kernels as k
 from fastgp._core._draws import DrawnRollout
+from fastgp._core._filter import KalmanFilter
 from fastgp._core._propagation import LinearRollout, MomentRollout, SigmaRollout
 from fastgp._core._rollout import Rollout
 from fastgp._core._stepper import Stepper
-from fastgp.dynamics._run.stepping import Host
+from fastgp.dynamics._run.host import Host
 from tests.common import fixed_gp
 from tests.dynamics.systems import hidden_model, inputs, model_of, stable_gp
 
@@ -89,7 +88,11 @@ BAD_CALLS = [
     ("y_init is too short: it has 2 .* reads 3", {"u": U, "y_init": Y[:2]}),
     ("y_init has 4 rows, but the run has only 3", {"u": U[:3], "y_init": Y}),
     (r"y_init has shape \(2, 2\)", {"u": U, "y_init": U[:2]}),
-    (r"y_init\[1\] is NaN", {"u": U, "y_init": [0, np.nan, 0]}),
+    (r"y_init\[1\] is infinite", {"u": U, "y_init": [0, np.inf, 0]}),
+    ("no measured value", {"u": U, "y_init": [np.nan] * 3}),
+    ("too long to bridge", {"u": U + np.array([0, np.nan]), "y_init": Y}),
+    ("n_samples is 10000000000", {"u": U, "y_init": Y, "method": "sample", "n_samples": 10**10}),
+    ("steps is 1099511627776, but must be at most", {"u": U, "y_init": Y, "steps": 2**40}),
     (r"u\[0, 1\] is infinite", {"u": U + np.array([0, np.inf]), "y_init": Y}),
     (r"u has shape \(9,\)", {"u": U[:, 0], "y_init": Y}),
     ("text", {"u": "abc", "y_init": Y}),
@@ -156,13 +159,15 @@ def test_the_compiled_classes_refuse_arrays_that_do_not_fit():
         lambda: Rollout(p, 2, x).run(u, out, out),
         lambda: Rollout(p, 2, x).run(u, out, None, u),
         lambda: LinearRollout(p, 2, x, P[:2], Q),
-        lambda: LinearRollout(p, 2, x, P, Q).filter(u, out, Q, Q),
         lambda: SigmaRollout(p, 2, x, P, P),
         lambda: MomentRollout(p, 2, x, P, Q, [[Q] * 6]),
         lambda: DrawnRollout(p, 2, x, None),
         lambda: Stepper(Rollout(p, 2, x), Host(model._system), None, 0, True),
         lambda: Stepper(Rollout(p, 2, x[:, :1]), Host(growing()._system), None, 0, True),
-        lambda: pickle.dumps(model.stepper(x0=[0, 0])),
+        lambda: KalmanFilter(Host(model._system), Q, P[0], None, 0),
+        lambda: KalmanFilter(Host(model._system), x[0, 0], Q, None, 0),
+        lambda: KalmanFilter.__new__(KalmanFilter).step(),
+        lambda: model.filter()._run(u, out, 1, False),
     ]:
         with pytest.raises((ValueError, TypeError)):
             call()

@@ -18,11 +18,12 @@ from fastgp._core._c cimport (
 )
 from fastgp._core._loops cimport loops
 from fastgp._core._predictor cimport MEAN, Predictor
-from fastgp._core._rollout cimport Rollout
+from fastgp._core._rollout cimport UNDEFINED_MEAN, Rollout
 from fastgp._core._triangular cimport Triangular
 
 import numpy as np
 
+from fastgp._util.errors import UndefinedMeanError
 from fastgp._util.threads import spread
 from fastgp._util.validation import frozen
 
@@ -253,6 +254,21 @@ cdef class DrawnRollout(Rollout):
                                self.latest + row * self.q, self.work)
             row += self.n_runs
         if model.callback:
-            model.callback(model.context, 0, self.z + first * self.d, count,
-                           self.latest + first * self.q)
+            with gil:
+                self.call_back(first, count)
         return 0
+
+    cdef int call_back(self, fgp_int first, fgp_int count) except -1:
+        """Add the Python mean function. If rows may be lost, find those where it is undefined."""
+        cdef const fgp_model *model = &self.predictor.model
+        try:
+            return model.callback(model.context, 0, self.z + first * self.d, count,
+                                  self.latest + first * self.q)
+        except UndefinedMeanError:
+            if not self.lost:
+                raise
+        if count == 1:
+            self.lose(first, UNDEFINED_MEAN)
+            return 0
+        self.call_back(first, count // 2)
+        return self.call_back(first + count // 2, count - count // 2)

@@ -1,4 +1,4 @@
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from fastgp._core._predictor import Predictor
 from fastgp._core._rollout import Rollout
@@ -8,13 +8,6 @@ class LinearRollout(Rollout):
     def __init__(
         self, predictor: Predictor, n_in: int, registers: Array, covariances: Array, process: Array
     ) -> None: ...
-    def filter(
-        self,
-        u: Array,
-        y: Array,
-        noise: Array,
-        observation: Array | Callable[[Array], tuple[Array, Array]],
-    ) -> tuple[Array, Array]: ...
 
 class SigmaRollout(LinearRollout): ...
 

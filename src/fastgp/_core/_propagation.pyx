@@ -16,24 +16,15 @@ from fastgp._core._c cimport (
     fgp_moments_work,
     fgp_round_up,
 )
+from fastgp._core._kalman cimport dot
 from fastgp._core._loops cimport loops
 from fastgp._core._predictor cimport Predictor
 from fastgp._core._rollout cimport Rollout
-
-import numpy as np
 
 cnp.import_array()
 
 # A variable whose variance is this small a share of its own, given the others, counts as known.
 cdef double ROUNDING = 1e-14
-
-
-cdef inline double dot(const double *x, const double *y, fgp_int count) noexcept nogil:
-    cdef double total = 0
-    cdef fgp_int i
-    for i in range(count):
-        total += x[i] * y[i]
-    return total
 
 
 cdef inline void add_scaled(double *out, double a, const double *x, fgp_int count) noexcept nogil:
@@ -70,8 +61,8 @@ cdef fgp_int pivoted_root(const double *P, fgp_int n, double *root, double *left
 cdef class LinearRollout(Rollout):
     """First-order propagation from `covariances` (groups, runs, n_out q, n_out q).
 
-    `process` (q,) is a variance that every step adds. The values do not depend on the covariances,
-    so the points of several steps wait in a queue, and their variances are solved together.
+    `process` (q, q) is what every step adds. The values do not depend on the covariances, so the
+    points of several steps wait in a queue, and their variances are solved together.
     """
 
     cdef double *process
@@ -87,8 +78,8 @@ cdef class LinearRollout(Rollout):
         cdef fgp_int count = self.n_rows * self.size * self.size
         self.covariance = new_doubles(self.memory, count)
         memcpy(self.covariance, doubles(covariances, count), count * sizeof(double))
-        self.process = new_doubles(self.memory, self.q)
-        memcpy(self.process, doubles(process, self.q), self.q * sizeof(double))
+        self.process = new_doubles(self.memory, self.q * self.q)
+        memcpy(self.process, doubles(process, self.q * self.q), self.q * self.q * sizeof(double))
         self.own = new_doubles(self.memory, self.q * self.q)
         self.cross = new_doubles(self.memory, self.q * self.size)
         self.ahead = 0 if predictor.model.callback else self.together
@@ -131,7 +122,8 @@ cdef class LinearRollout(Rollout):
         for i in range(q):
             if self.own[i * q + i] < 0:
                 self.own[i * q + i] = 0
-            self.own[i * q + i] += self.process[i]
+            for j in range(i + 1):
+                self.own[i * q + j] += self.process[i * q + j]
         for i in range(size):
             for j in range(i + 1):
                 if i < kept:
@@ -143,57 +135,6 @@ cdef class LinearRollout(Rollout):
         for i in range(size):
             for j in range(i):
                 P[j * size + i] = P[i * size + j]
-
-    def filter(self, u, y, noise, observation):
-        """Steps of an extended Kalman filter, for one run without lags.
-
-        Each step takes in a row of y (steps, outputs), whose variances are `noise`, and then
-        advances by a row of u. `observation` is a matrix, or a function from a state to the
-        outputs and their Jacobian. Returns the states and covariances after each row of y.
-        """
-        cdef fgp_int t, i, steps = len(y), p = len(noise), q = self.q, width = self.d - self.q
-        if self.n_rows != 1 or self.size != q:
-            raise ValueError("A filter follows one run without lags.")
-        states, covariances = np.empty((steps, q)), np.empty((steps, q, q))
-        cdef double *x = doubles(states, steps * q)
-        cdef double *P = doubles(covariances, steps * q * q)
-        cdef const double *inputs = doubles(u, steps * width)
-        cdef const double *measured = doubles(y, steps * p)
-        cdef const double *variance = doubles(noise, p)
-        cdef bint calls_back = callable(observation)
-        cdef const double *H = NULL if calls_back else doubles(observation, p * q)
-        cdef const double *outputs = NULL
-        self.failed_row = -1
-        with nogil:
-            for t in range(steps):
-                self.failed_step = t
-                memcpy(x + t * q, self.z, q * sizeof(double))
-                if calls_back:
-                    with gil:
-                        values, jacobian = observation(states[t].copy())
-                        outputs, H = doubles(values, p), doubles(jacobian, p * q)
-                for i in range(p):  # The outputs share one linearisation, about x[t].
-                    self.correct(H + i * q, variance[i], measured[t * p + i] - (
-                        outputs[i] - dot(H + i * q, x + t * q, q) if calls_back else 0
-                    ))
-                memcpy(x + t * q, self.z, q * sizeof(double))
-                memcpy(P + t * q * q, self.covariance, q * q * sizeof(double))
-                memcpy(self.z + q, inputs + t * width, width * sizeof(double))
-                self.evaluate(0, 1)
-                self.shift(0)
-                self.propagate(0)
-        return states, covariances
-
-    cdef void correct(self, const double *h, double noise, double measured) noexcept nogil:
-        """Condition row 0 on one measurement of h'x."""
-        cdef fgp_int i, j, q = self.q
-        for i in range(q):
-            self.cross[i] = dot(self.covariance + i * q, h, q)
-        cdef double total = dot(self.cross, h, q) + noise, error = measured - dot(h, self.z, q)
-        for i in range(q if total > 0 else 0):
-            self.z[i] += self.cross[i] / total * error
-            for j in range(q):
-                self.covariance[i * q + j] -= self.cross[i] / total * self.cross[j]
 
 
 @cython.auto_pickle(False)

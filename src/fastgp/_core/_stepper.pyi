@@ -1,17 +1,15 @@
-from typing import Any
-
 from numpy.typing import ArrayLike
 
 from fastgp._core._rollout import Rollout
+from fastgp._core._ticker import Ticker
 from fastgp._util.typing import Array
-from fastgp.dynamics._run.stepping import Host
 
-class Stepper:
+class Stepper(Ticker):
     def __init__(
-        self, rollout: Rollout, host: Host, earlier: Array | None, row: int, is_current: bool
+        self, rollout: Rollout, host: object, earlier: Array | None, row: int, is_current: bool
     ) -> None: ...
-    def step(self, u: ArrayLike | None = None) -> Any: ...
+    def step(self, u: ArrayLike | None = None) -> float | Array: ...
     @property
-    def output(self) -> Any: ...
+    def output(self) -> float | Array: ...
     @property
     def state(self) -> Array: ...

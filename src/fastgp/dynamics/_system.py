@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from fastgp._gp.posterior import Posterior
@@ -59,19 +60,19 @@ class System(Frozen):
 
     dt: float | None = None  # seconds a row
 
-    @property
+    @cached_property
     def q(self) -> int:
         return self.posterior.n_outputs
 
-    @property
+    @cached_property
     def n_inputs(self) -> int:
         return len(self.delays)
 
-    @property
+    @cached_property
     def n_outputs(self) -> int:
         return len(self.noise_variance)
 
-    @property
+    @cached_property
     def delay(self) -> int:
         """The shortest dead time."""
         return min(self.delays, default=1)
@@ -80,12 +81,32 @@ class System(Frozen):
     def process_variance(self) -> Array:
         return self.process_covariance.diagonal().copy()
 
-    @property
+    @cached_property
     def input_history(self) -> int:
         """How many rows of u before row t are read for row t."""
         return max(self.delays) + self.n_in - 1 if self.delays and self.n_in else 0
 
-    @property
+    @cached_property
     def history(self) -> int:
         """The rows that come before the first one that can be predicted."""
         return max(self.n_out, self.input_history)
+
+    @cached_property
+    def input_lags(self) -> int:
+        """The rows of inputs that f reads; none if there is no input."""
+        return self.n_in if self.delays else 0
+
+    @property
+    def least_past(self) -> int:
+        """The fewest measured rows that a run can start from."""
+        return self.history if self.state_mean is None else 1
+
+    @property
+    def band_noise(self) -> Array:
+        """The variance that the band of a measurement has beyond its state's: noise and drift."""
+        return self.noise_variance + (0 if self.drift_variance is None else self.drift_variance)
+
+    @cached_property
+    def seconds_a_step(self) -> float:
+        """Roughly, for one evaluation of f."""
+        return 2e-8 + sum(part.basis.seconds_per_row for part in self.posterior.expansions)

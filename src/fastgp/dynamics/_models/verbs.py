@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
 
 from fastgp._core._predictor import Predictor
 from fastgp._core._stepper import Stepper
+from fastgp._gp.compressed import Compression, compression_of
 from fastgp._gp.estimator import Estimator
 from fastgp._util.errors import not_fitted
-from fastgp._util.progress import Progress
 from fastgp._util.typing import Array, Seed
 from fastgp._util.validation import as_count, check_choice
-from fastgp.dynamics._run.job import METHODS, Job, new_seed
+from fastgp.dynamics._run.filtering import Filter, start_filter
+from fastgp.dynamics._run.free_run import free_run
+from fastgp.dynamics._run.job import METHODS
 from fastgp.dynamics._run.prediction import predict_ahead
-from fastgp.dynamics._run.simulation import run_job
-from fastgp.dynamics._run.start import count_runs, read_inputs, read_start
+from fastgp.dynamics._run.scoring import score_free_run
+from fastgp.dynamics._run.signals import read_inputs
+from fastgp.dynamics._run.start import read_start
 from fastgp.dynamics._run.stepping import start_stepper
 from fastgp.dynamics._run.trajectory import Trajectory
 from fastgp.dynamics._system import System
@@ -25,7 +26,7 @@ from fastgp.dynamics._system import System
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-_DOUBLES_AT_A_TIME = 2**16
+Outputs: TypeAlias = Array | list[Array]  # shaped like the y that was passed
 
 
 class DynamicalModel(Estimator):
@@ -39,12 +40,36 @@ class DynamicalModel(Estimator):
             raise not_fitted(self)
         return self._system
 
+    @property
+    def dt_(self) -> float | None:
+        """The seconds from one row to the next, if the training record had time stamps."""
+        return self._fitted.dt
+
+    @property
+    def compression_(self) -> Compression | None:
+        """What `fastgp.compress` changed, or None if this model did not come from it."""
+        return compression_of(self._fitted.posterior)
+
     def predictor(self) -> Predictor:
         """A frozen, thread-safe, picklable snapshot of the learned map, for inner loops.
 
         For a GPSSM it maps ``[x[t], u[t]]`` to ``x[t + 1]``. For a GPNOE it maps the lagged
-        outputs and then the lagged inputs, both oldest first, to ``y[t]``. Its results always
-        have an axis of outputs.
+        outputs and then the lagged inputs, both oldest first, to ``y[t]``. Each input is read
+        after its dead time.
+
+        Returns
+        -------
+        Predictor
+            Its results always have an axis of outputs.
+
+        Examples
+        --------
+        >>> import fastgp, numpy as np
+        >>> u = np.sin(np.arange(60.0) ** 2)
+        >>> y = np.convolve(u, [0, 1, 0.5, 0.25, 0.125])[:60]
+        >>> model = fastgp.GPNOE(1, 1, training="one-step").fit(u, y)
+        >>> model.predictor().mean([1.0, 0.0]).round(1)
+        array([0.5])
         """
         return self._fitted.posterior.predictor
 
@@ -72,28 +97,29 @@ class DynamicalModel(Estimator):
         Parameters
         ----------
         u : array_like of shape (T,) or (T, inputs), or a batch (runs, T, inputs)
-            None for a model without input.
+            None for a model without input. Short gaps, and rows that a frame's time stamps skip,
+            are bridged as in ``fit``.
         y_init : array_like of shape (k,) or (k, outputs), or a batch (runs, k, outputs)
-            The outputs measured during ``u[:k]``. They are the first k rows of the result, unless
-            the states are hidden: then they serve to estimate the state at row 0 and its
-            covariance.
+            The outputs measured during ``u[:k]``. NaN is missing. A model trained one step ahead
+            takes them as the first k rows of the result; others may estimate the state from them.
         x0 : array_like of shape (states,), or a batch (runs, states)
             The state at row 0, in place of `y_init`. That of a GPNOE is its `n_out` latest
             outputs, oldest first. Without either, hidden states start as training found them.
         x0_cov : float or array_like of shape (states,) or (states, states), or a batch
             The variance or covariance of `x0`. The method "mean" does not use it.
         u_init : array_like of shape (rows, inputs), optional
-            The inputs before row 0, which a GPNOE reads after `x0`. By default they equal u[0].
+            The inputs before row 0, which lags and dead times read. By default they equal u[0].
         steps : int, optional
-            T, for a model without input.
+            T, for a model without input. The result must fit the memory.
         method : {"mean", "linear", "moments", "sample"}
             "mean" feeds back the posterior mean. "linear" adds a first-order variance, and
             "moments" matches the mean and covariance of each step. Both treat the steps as
             independent and can be too narrow. "sample" draws one function for each trajectory.
         include_noise : bool
-            Whether the uncertainty is that of a measurement, with the plant's noise too.
+            Whether the uncertainty is that of a measurement, with the plant's noise and drift.
         n_samples : int
-            The trajectories of "sample". The runs of a batch share the functions and the noise.
+            The trajectories of "sample", at most ten million. The runs of a batch share the
+            functions and the noise.
         random_state : int, Generator or None
             A seed gives the same samples at any number of threads, and on any executor.
         progress : bool
@@ -108,34 +134,57 @@ class DynamicalModel(Estimator):
         Raises
         ------
         FloatingPointError
-            If a run diverges. The message names the step.
+            If a run diverges, or half of its samples do. The message names the step.
+
+        Examples
+        --------
+        >>> import fastgp, numpy as np
+        >>> u = np.sin(np.arange(60.0) ** 2)
+        >>> y = np.convolve(u, [0, 1, 0.5, 0.25, 0.125])[:60]
+        >>> model = fastgp.GPNOE(1, 1, training="one-step").fit(u, y)
+        >>> model.simulate(np.ones(4), y_init=[0.0]).mean.round(1)
+        array([0. , 1. , 1.5, 1.7])
         """
         system = self._fitted
         check_choice(method, "method", METHODS)
-        inputs, batched = read_inputs(system, u, steps)
-        start, batches = read_start(system, inputs, y_init, x0, x0_cov, u_init)
-        if batched:
-            batches["u"] = len(inputs)
-        runs, draws, seed = range(count_runs(batches)), range(1), None
-        if method == "sample":
-            draws, seed = range(as_count(n_samples, "n_samples")), new_seed(random_state)
-        noisy = bool(include_noise)
-        job = Job(system, inputs, start, runs, method, noisy, draws, seed, bool(batches))
-        with Progress(progress, "simulate", len(draws) * len(runs) * inputs.shape[1]) as bar:
-            states, outputs, std = run_job(job, executor, bar)
+        inputs = read_inputs(system, u, steps)
+        start, batches = read_start(system, inputs, y_init, x0, x0_cov, u_init, method != "mean")
+        settings = method, include_noise, n_samples, random_state, progress, executor
+        return free_run(system, inputs, start, batches, *settings)
 
-        def shaped(array: Array) -> Array:
-            array = array if batches else array[0]
-            return array[..., 0] if system.flat else array
-
-        if method == "sample":
-            samples, states = outputs.swapaxes(0, 1), states.swapaxes(0, 1)
-            mean, std = _mean_and_std(samples)
-            states = states if batches else states[0]
-            return Trajectory(shaped(mean), shaped(std), shaped(samples), states)
-        std = None if std is None else shaped(std[0])
-        return Trajectory(shaped(outputs[0]), std, None, states[0] if batches else states[0, 0])
-
+    @overload
+    def predict(
+        self,
+        u: Any,
+        y: Any,
+        horizon: int = 1,
+        return_std: Literal[False] = False,
+        include_noise: bool = False,
+        *,
+        progress: bool = True,
+    ) -> Outputs: ...
+    @overload
+    def predict(
+        self,
+        u: Any,
+        y: Any,
+        horizon: int = 1,
+        *,
+        return_std: Literal[True],
+        include_noise: bool = False,
+        progress: bool = True,
+    ) -> tuple[Outputs, Outputs]: ...
+    @overload
+    def predict(
+        self,
+        u: Any,
+        y: Any,
+        horizon: int,
+        return_std: bool,
+        include_noise: bool = False,
+        *,
+        progress: bool = True,
+    ) -> Outputs | tuple[Outputs, Outputs]: ...
     def predict(
         self,
         u: Any,
@@ -145,17 +194,18 @@ class DynamicalModel(Estimator):
         include_noise: bool = False,
         *,
         progress: bool = True,
-    ) -> Any:
+    ) -> Outputs | tuple[Outputs, Outputs]:
         """Predict each row t of a record from u and the outputs measured up to row t - horizon.
 
         Rows with too short a past are predicted from the earliest past that the model can use.
-        That past itself is returned as it is. Hidden states are followed by an extended Kalman
-        filter, which starts from the states of the training record.
+        A model that starts from measured outputs returns that past as it is. Any other is followed
+        by its `filter`, which starts from the states of the training record.
 
         Parameters
         ----------
         u, y : array_like
-            A record or lists of records, as in ``fit``.
+            A record or lists of records, as in ``fit``. y may have gaps. Rows in a long gap of u,
+            and stretches between two that are too short to start from, are predicted as NaN.
         horizon : int
             How many steps ahead.
         return_std : bool
@@ -169,9 +219,47 @@ class DynamicalModel(Estimator):
         -------
         mean : ndarray shaped like y, or a list of them
         std : the same, if asked for
+
+        Examples
+        --------
+        >>> import fastgp, numpy as np
+        >>> u = np.sin(np.arange(60.0) ** 2)
+        >>> y = np.convolve(u, [0, 1, 0.5, 0.25, 0.125])[:60]
+        >>> model = fastgp.GPNOE(1, 1, training="one-step").fit(u, y)
+        >>> bool(abs(model.predict(u, y, horizon=3) - y).max() < 0.2)
+        True
         """
         method, steps = "linear" if return_std else "mean", as_count(horizon, "horizon")
-        return predict_ahead(self._fitted, u, y, steps, method, bool(include_noise), progress)
+        found = predict_ahead(self._fitted, u, y, steps, method, bool(include_noise), progress)
+        return (found[0], found[1]) if return_std else found[0]
+
+    def score(self, u: Any, y: Any) -> float:
+        """R squared of a free run: 1 is perfect, and 0 no better than the mean of y.
+
+        The first 50 rows of a record set the start and are not scored; a fifth of the rows if
+        that is fewer, and more if the model's lags and dead times need them. So it is again after
+        a long gap in u. Errors of angles go the shorter way round.
+
+        Parameters
+        ----------
+        u, y : array_like
+            A record or lists of records, as in ``fit``. Missing outputs do not count.
+
+        Returns
+        -------
+        float
+            The mean over the outputs, each of which is scored over all records together.
+
+        Examples
+        --------
+        >>> import fastgp, numpy as np
+        >>> u = np.sin(np.arange(60.0) ** 2)
+        >>> y = np.convolve(u, [0, 1, 0.5, 0.25, 0.125])[:60]
+        >>> model = fastgp.GPNOE(1, 1, training="one-step").fit(u, y)
+        >>> model.score(u, y) > 0.99
+        True
+        """
+        return score_free_run(self._fitted, u, y)
 
     def stepper(
         self,
@@ -187,7 +275,7 @@ class DynamicalModel(Estimator):
         Parameters
         ----------
         y_init, u_init : array_like with k rows each
-            A measured past. The first step is row k.
+            A measured past, read as in `simulate`. The first step is row k.
         x0 : array_like of shape (states,)
             The state of the first step, in place of `y_init`. `u_init` then holds any inputs
             before it, which by default equal the first one.
@@ -200,20 +288,62 @@ class DynamicalModel(Estimator):
         -------
         Stepper
             Its `output` is what the next step will return, and `state` the state behind that.
+
+        Examples
+        --------
+        >>> import fastgp, numpy as np
+        >>> u = np.sin(np.arange(60.0) ** 2)
+        >>> y = np.convolve(u, [0, 1, 0.5, 0.25, 0.125])[:60]
+        >>> model = fastgp.GPNOE(1, 1, training="one-step").fit(u, y)
+        >>> plant = model.stepper(x0=0.0)
+        >>> for tick in range(50):
+        ...     _ = plant.step(0.5 * (1.0 - plant.output))
+        >>> round(plant.output, 1)
+        0.5
         """
         return start_stepper(self._fitted, y_init, u_init, x0, method, random_state)
 
+    def filter(
+        self,
+        y_init: ArrayLike | None = None,
+        u_init: ArrayLike | None = None,
+        x0: ArrayLike | None = None,
+        x0_cov: ArrayLike | None = None,
+        offset: bool = False,
+    ) -> Filter:
+        """A state estimator for closed loops: ``step(u[t], y[t])`` is one compiled call.
+
+        Without `y_init` or `x0` it starts from the states of the training record.
+
+        Parameters
+        ----------
+        y_init, u_init : array_like with k rows each
+            A measured past, which the filter takes in. The first step is row k.
+        x0 : array_like of shape (states,)
+            The state of the first step, in place of `y_init`. `u_init` then holds any inputs
+            before it, which by default equal the first one.
+        x0_cov : float or array_like of shape (states,) or (states, states)
+            The variance or covariance of `x0`. Without it, `x0` counts as exact.
+        offset : bool
+            Whether to track a slow disturbance too, so that predictions have no steady error on a
+            plant that has changed.
+
+        Returns
+        -------
+        Filter
+
+        Examples
+        --------
+        >>> import fastgp, numpy as np
+        >>> u = np.sin(np.arange(60.0) ** 2)
+        >>> y = np.convolve(u, [0, 1, 0.5, 0.25, 0.125])[:60]
+        >>> model = fastgp.GPNOE(1, 1, training="one-step").fit(u, y)
+        >>> f = model.filter()
+        >>> estimates = [f.step(u[t], y[t]) for t in range(20)]
+        >>> bool(abs(f.output - y[20]) < 0.1)
+        True
+        """
+        return start_filter(self._fitted, y_init, u_init, x0, x0_cov, offset)
+
     def __sklearn_is_fitted__(self) -> bool:
         return self._system is not None
-
-
-def _mean_and_std(samples: Array) -> tuple[Array, Array]:
-    """Over the draws of samples (runs, draws, T, outputs), with little scratch memory."""
-    runs, draws, steps, columns = samples.shape
-    mean, std = np.empty((runs, steps, columns)), np.empty((runs, steps, columns))
-    length = max(1, _DOUBLES_AT_A_TIME // max(1, runs * draws * columns))
-    for first in range(0, steps, length):
-        rows = slice(first, first + length)
-        gaps = samples[:, :, rows] - samples[:, :1, rows]  # Equal samples give exactly 0.
-        mean[:, rows], std[:, rows] = samples[:, 0, rows] + gaps.mean(axis=1), gaps.std(axis=1)
-    return mean, std

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,16 +12,14 @@ from fastgp._core._draws import DrawnRollout
 from fastgp._core._propagation import LinearRollout, MomentRollout, SigmaRollout
 from fastgp._core._rollout import Rollout
 from fastgp._gp.function_draws import draw_functions
-from fastgp._util.typing import Array, Seed
-from fastgp._util.validation import as_generator
+from fastgp._util.typing import Array
+from fastgp.dynamics._run.gaussian import root_of
 from fastgp.dynamics._run.moments import bumps_of, has_exact_moments
-from fastgp.dynamics._run.start import Start, root_of
+from fastgp.dynamics._run.start import Start
+from fastgp.dynamics._run.streams import FUNCTIONS, INITIAL_STATE, stream
 from fastgp.dynamics._system import System
 
 METHODS = ("mean", "linear", "moments", "sample")
-
-# Each has a random stream of its own, so that noise can be added to the very same functions.
-FUNCTIONS, INITIAL_STATE, PROCESS_NOISE, MEASUREMENT_NOISE = range(4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +46,11 @@ class Job:
         return self.system.posterior.mean.function is not None or callable(self.system.observation)
 
     @property
-    def n_in(self) -> int:
-        return self.system.n_in if self.system.n_inputs else 0
-
-    @property
     def seconds_a_step(self) -> float:
         """Roughly, for one run of one draw."""
-        posterior = self.system.posterior
-        seconds = 2e-8 + sum(expansion.basis.seconds_per_row for expansion in posterior.expansions)
+        posterior, seconds = self.system.posterior, self.system.seconds_a_step
+        if self.has_covariance:
+            seconds += 2e-10 * (self.system.n_out * self.system.q) ** 2 * (2 + self.system.q)
         sizes = [len(expansion.centers) for expansion in posterior.expansions]
         if self.method == "linear":
             return 5 * seconds + 5e-11 * sum(n * n for n in sizes)
@@ -64,21 +60,23 @@ class Job:
 
     def stream(self, purpose: int) -> np.random.Generator:
         """Random numbers that depend on the draws, and are the same for all runs."""
-        key = (self.draws.start, purpose)
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+        return stream(self.seed, self.draws.start, purpose)
+
+    def deviates(self) -> Array:
+        """The standard normal numbers (draws, n_out q) behind each draw's uncertain start."""
+        shape = len(self.draws), self.start.registers.shape[1]
+        return self.stream(INITIAL_STATE).standard_normal(shape)
 
     def registers(self) -> Array:
         """Those at the start, of shape (draws, runs, n_out q)."""
         registers, covariance = self.start.registers, self.start.covariance
-        size = registers.shape[1]
         if self.method == "sample" and covariance is not None:
-            normal = self.stream(INITIAL_STATE).standard_normal((len(self.draws), size))
-            registers = registers + np.einsum("rij,sj->sri", root_of(covariance), normal)
-        return np.broadcast_to(registers, (len(self.draws), len(self.runs), size))
+            registers = registers + np.einsum("rij,sj->sri", root_of(covariance), self.deviates())
+        return np.broadcast_to(registers, (len(self.draws), len(self.runs), registers.shape[-1]))
 
-    def new_rollout(self) -> Rollout:
-        posterior, registers = self.system.posterior, self.registers()
-        common, size = (posterior.predictor, self.n_in, registers), registers.shape[2]
+    def new_rollout(self, registers: Array) -> Rollout:
+        posterior, size = self.system.posterior, registers.shape[2]
+        common = posterior.predictor, self.system.input_lags, registers
         if self.method == "mean":
             return Rollout(*common)
         if self.method == "sample":
@@ -87,7 +85,7 @@ class Job:
         covariances = np.zeros((len(self.runs), size, size))
         if self.start.covariance is not None:
             covariances[:] = self.start.covariance
-        process = self.system.process_variance * self.include_noise
+        process = self.system.process_covariance * self.include_noise
         if self.method == "linear":
             return LinearRollout(*common, covariances, process)
         if (bumps := self.lay_out_moments()) is None:
@@ -104,12 +102,10 @@ class Job:
     def part(self, draws: range, runs: range) -> Job:
         """The job for some of the draws and runs of a whole one."""
 
-        def cut(array: Array) -> Array:
-            return array if len(array) == 1 else array[runs.start : runs.stop]
+        def cut(array: Any) -> Any:
+            return array if array is None or len(array) == 1 else array[runs.start : runs.stop]
 
-        known, registers, covariance, earlier = self.start
-        covariance = None if covariance is None else cut(covariance)
-        start = Start(cut(known), cut(registers), covariance, cut(earlier))
+        start = Start(*map(cut, self.start))
         return dataclasses.replace(self, u=cut(self.u), start=start, runs=runs, draws=draws)
 
     def place(self, row: int, step: int) -> str:
@@ -124,8 +120,3 @@ class Job:
         if row >= 0 and self.batched:
             words.append(f"run {self.runs[run]}")
         return " of ".join(words)
-
-
-def new_seed(random_state: Seed) -> int:
-    """The root of all of a job's random streams."""
-    return int.from_bytes(as_generator(random_state).bytes(16))

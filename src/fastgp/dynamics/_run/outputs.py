@@ -1,27 +1,66 @@
-"""From states to outputs."""
+"""From states to outputs: the sensor, the feedthrough and the wrap of angles."""
 
 from __future__ import annotations
-
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fastgp._util.typing import Array
-from fastgp.dynamics._run.start import root_of
+from fastgp.dynamics._records.angles import TURN, wrap
+from fastgp.dynamics._run.gaussian import prior_of, root_of
+from fastgp.dynamics._run.observation import Observation
 from fastgp.dynamics._system import System
-
-if TYPE_CHECKING:
-    from fastgp.dynamics._run.observation import Observation
 
 
 def observation_of(system: System) -> Observation:
     """The output map of a system that has one."""
-    from fastgp.dynamics._run.observation import Observation
-
     assert system.observation is not None
     covariance = system.state_covariance
     spread = np.ones(system.q) if covariance is None else np.sqrt(covariance.diagonal())
-    return Observation(system.observation, system.n_outputs, spread)
+    return Observation(system.observation, system.n_outputs, spread[-system.q :])
+
+
+def observed(system: System, states: Array) -> Array:
+    """g of states (..., q). It is `states` itself where they are the outputs."""
+    if isinstance(system.observation, np.ndarray):
+        return np.asarray(np.einsum("...j,ij->...i", states, system.observation))
+    return states if system.observation is None else observation_of(system)(states)
+
+
+def fed_through(system: System, u: Array) -> Array | float:
+    """What inputs (..., inputs) add to the outputs of their own row."""
+    if system.feedthrough is None:
+        return 0.0
+    return np.asarray(np.einsum("...j,ij->...i", u - system.input_mean, system.feedthrough))
+
+
+def spread_of_outputs(system: System) -> Array:
+    """Roughly the standard deviation of each output in training."""
+    (mean, covariance), q = prior_of(system), system.q
+    variances = output_moments(system, mean[-q:], covariance[-q:, -q:], "linear")[1]
+    return np.sqrt(variances + system.noise_variance)
+
+
+def wrap_angles(system: System, outputs: Array) -> None:
+    """Put the angles of outputs (..., outputs) into the range of the log, in place."""
+    for column, floor in zip(system.angles, system.angle_floors, strict=True):
+        angle = wrap(outputs[..., column], floor)
+        outputs[..., column] = np.where((angle < floor) | (angle >= floor + TURN), floor, angle)
+
+
+def unwrapped(system: System, y: Array) -> Array:
+    """Outputs (..., T, outputs) without gaps, with whole turns added to make angles continuous."""
+    if system.angles:
+        y, angles = y.copy(), list(system.angles)
+        y[..., angles] = np.unwrap(y[..., angles], axis=-2)
+    return y
+
+
+def gaps_between(system: System, first: Array, second: Array) -> Array:
+    """The difference of outputs (..., outputs); that of angles goes the shorter way round."""
+    gaps = first - second
+    for column in system.angles:
+        gaps[..., column] = wrap(gaps[..., column])
+    return gaps
 
 
 def output_moments(

@@ -2,123 +2,120 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from fastgp._core._propagation import LinearRollout
 from fastgp._util.progress import Progress
 from fastgp._util.typing import Array
-from fastgp._util.validation import check_names
-from fastgp.dynamics._run.divergence import check_observed, explain
+from fastgp.dynamics._records.reading import read_records
+from fastgp.dynamics._records.records import Records
+from fastgp.dynamics._run.delays import held_before
+from fastgp.dynamics._run.host import Host
 from fastgp.dynamics._run.job import Job
-from fastgp.dynamics._run.outputs import observation_of
+from fastgp.dynamics._run.kalman import at_prior, take_in
+from fastgp.dynamics._run.outputs import unwrapped
 from fastgp.dynamics._run.simulation import run_job
-from fastgp.dynamics._run.start import Start
+from fastgp.dynamics._run.start import Start, at_state
 from fastgp.dynamics._system import System
 
 _DOUBLES_AT_A_TIME = 2**20
-_SECONDS_AT_A_TIME = 0.2
 
 
-def predict_ahead(
-    system: System, u: Any, y: Any, horizon: int, method: str, include_noise: bool, progress: bool
-) -> Any:
-    """What `DynamicalModel.predict` returns, for the method "mean" or "linear"."""
-    from fastgp.dynamics._records.reading import read_records
-
+def read_test_records(system: System, u: Any, y: Any, verb: str) -> tuple[Records, list[slice]]:
+    """Records of the system's signals, and their unbroken stretches that leave a row to predict."""
     if y is None:
-        raise ValueError("y is None. predict reads measured outputs; simulate runs without them.")
-    records = read_records(u, y)
-    several = isinstance(y, list | tuple) and np.shape(y[0])[:1] == records.lengths[:1]
-    several = several and len(y) == len(records.lengths)
-    for name, given, found, width, names in (
-        ("u", u, records.u, system.n_inputs, system.input_names),
-        ("y", y, records.y, system.n_outputs, system.output_names),
-    ):
-        for table in given if several and given is not None else [given]:
-            check_names(table, name, names)
+        raise ValueError(f"y is None. {verb} reads measured outputs; simulate runs without them.")
+    names = system.input_names, system.output_names
+    records = read_records(u, y, input_names=names[0], output_names=names[1], dt=system.dt)
+    for name, found, width in ("u", records.u, system.n_inputs), ("y", records.y, system.n_outputs):
         if found.shape[1] != width:
             raise ValueError(
                 f"{name} has {found.shape[1]} column(s), but this model was fitted on {width}. "
                 "Pass a record of the same signals."
             )
-    records.spans(system.history)  # It refuses a record with nothing to predict.
+    k = system.least_past
+    return records, [slice(row + 1 - k, row + 1 + steps) for row, steps in records.spans(k)]
 
-    ends = np.cumsum(records.lengths)[:-1]
-    pairs = zip(np.split(records.u, ends), np.split(records.y, ends), strict=True)
+
+def predict_ahead(
+    system: System, u: Any, y: Any, horizon: int, method: str, include_noise: bool, progress: bool
+) -> list[Any]:
+    """The mean, and for the method "linear" the std too, each shaped like the user's y."""
+    records, stretches = read_test_records(system, u, y, "predict")
+    found = np.full((1 + (method == "linear"), *records.y.shape), np.nan)
     with Progress(progress, "predict") as bar:
-        results = [_predict(system, *pair, horizon, method, include_noise, bar) for pair in pairs]
-    shaped = [[array[:, 0] if system.flat else array for array in found] for found in results]
-    quantities = [list(part) if several else part[0] for part in zip(*shaped, strict=True)]
-    return tuple(quantities) if method == "linear" else quantities[0]
+        for rows in stretches:
+            ahead = _Ahead(system, records.u[rows], horizon, method, include_noise, bar)
+            ahead.fill(records.y[rows], found[:, rows])
+    shaping = dataclasses.replace(records, flat=system.flat)
+    return [shaping.as_given(values) for values in found]
 
 
-def _predict(
-    system: System, u: Array, y: Array, horizon: int, method: str, noisy: bool, bar: Progress
-) -> list[Array]:
-    """The mean and any std for one record. Run r knows rows r to r + k - 1, and takes `horizon`."""
-    k = system.history
-    horizon = min(horizon, len(y) - k)
-    inputs = _windows(u, k + horizon)
-    size = max(1, _DOUBLES_AT_A_TIME // ((k + horizon) * system.q + system.q**2))
-    starts = _measured_starts if system.state_mean is None else _filtered_starts
-    found, first = [np.empty(y.shape) for _ in range(1 + (method == "linear"))], 0
-    for start in starts(system, u, y, len(inputs), size):
-        stop = first + len(start.known)
-        runs = range(stop - first)
-        job = Job(system, inputs[first:stop], start, runs, method, noisy, first_row=first)
-        for out, part in zip(found, run_job(job, None, bar)[1:], strict=False):
-            assert part is not None
-            if first == 0:
-                out[: k + horizon] = part[0, 0]
-            out[first + k + horizon - 1 : stop + k + horizon - 1] = part[0, :, -1]
-        first = stop
-    return found
+class _Ahead:
+    """The runs of one unbroken stretch. Each starts at a row, and knows the outputs up to it."""
+
+    def __init__(
+        self, system: System, u: Array, horizon: int, method: str, noisy: bool, bar: Progress
+    ) -> None:
+        self.system, self.u, self.method, self.noisy, self.bar = system, u, method, noisy, bar
+        self.first = system.least_past - 1  # the row of the first run
+        self.horizon = min(horizon, len(u) - system.least_past)
+        self.earlier = held_before(u[None], system.input_history)
+
+    def fill(self, y: Array, out: Array) -> None:
+        """Set the mean and any std, `out` (1 or 2, T, outputs)."""
+        system, first, horizon = self.system, self.first, self.horizon
+        head = self._head(y)
+        out[:, : first + 1] = self._run(self.u[None, : first + 1], head, 0)[:, 0]
+        inputs = _windows(self.u, horizon + 1)
+        for row, start in self._starts(y):
+            runs = self._run(inputs[row : row + len(start.known)], start, row)
+            if row == first:
+                out[:, row + 1 : row + horizon] = runs[:, 0, 1:-1]
+            out[:, row + horizon : row + horizon + len(start.known)] = runs[:, :, -1]
+        if system.state_mean is None:  # as they are, to the last digit
+            np.copyto(out[0, : first + 1], y[: first + 1], where=~np.isnan(y[: first + 1]))
+
+    def _run(self, u: Array, start: Start, row: int) -> Array:
+        job = Job(self.system, u, start, range(len(u)), self.method, self.noisy, first_row=row)
+        results = run_job(job, None, self.bar)
+        return results.outputs if results.std is None else np.vstack([results.outputs, results.std])
+
+    def _head(self, y: Array) -> Start:
+        """The rows up to that of the first run, which have too short a past to be predicted."""
+        rows, system = self.first + 1, self.system
+        kalman = at_prior(Host(system), None, exact=system.state_mean is None)
+        known, covariances = take_in(kalman, self.u[:rows], y[:rows], system.q, True)
+        assert covariances is not None
+        return Start(known[None], kalman._belief()[0][None], self.earlier, None, covariances[None])
+
+    def _starts(self, y: Array) -> Iterator[tuple[int, Start]]:
+        """The starts of all runs, some at a time, each with the row of its first run."""
+        system, uncertain, stop = self.system, self.method == "linear", len(y) - self.horizon
+        size = system.n_out * system.q
+        doubles = (self.horizon + 1) * system.q + size * (size if uncertain else 1)
+        count = max(1, _DOUBLES_AT_A_TIME // doubles)
+        earlier = _windows(np.vstack([self.earlier[0], self.u]), system.input_history)
+        kalman = None
+        if system.state_mean is None and not np.isnan(y).any():
+            lags = _windows(unwrapped(system, y), system.n_out)
+        else:
+            kalman = at_prior(Host(system), None, exact=system.state_mean is None)
+            take_in(kalman, self.u[: self.first], y[: self.first], 0, False)
+        for row in range(self.first, stop, count):
+            rows = slice(row, min(row + count, stop))
+            if kalman is None:
+                registers = lags[row + 1 - system.n_out : rows.stop + 1 - system.n_out]
+                registers, covariances = registers.reshape(-1, size), None
+            else:
+                registers, covariances = take_in(kalman, self.u[rows], y[rows], size, uncertain)
+            yield row, at_state(system, registers, covariances, earlier[rows])
 
 
 def _windows(signal: Array, length: int) -> Array:
     """A view of every stretch of `length` rows, as (stretches, length, columns)."""
     return sliding_window_view(signal, length, axis=0).swapaxes(1, 2)
-
-
-def _measured_starts(system: System, u: Array, y: Array, count: int, size: int) -> Iterator[Start]:
-    """The starts of `count` runs, at most `size` at a time."""
-    unread = np.zeros((1, system.input_history, u.shape[1]))
-    for first in range(0, count, size):
-        known = _windows(y, system.history)[first : min(first + size, count)]
-        yield Start(known, known[:, -system.n_out :].reshape(len(known), -1), None, unread)
-
-
-def _filtered_starts(system: System, u: Array, y: Array, count: int, size: int) -> Iterator[Start]:
-    """The same from an extended Kalman filter, whose process noise includes the GP's variance."""
-    assert system.state_mean is not None
-    assert system.state_covariance is not None
-    assert system.observation is not None
-    unread, observation = np.zeros((1, system.input_history, u.shape[1])), observation_of(system)
-    rollout = LinearRollout(
-        *(system.posterior.predictor, system.n_in, system.state_mean[None, None]),
-        *(system.state_covariance, system.process_variance),
-    )
-
-    def linearize(state: Array) -> tuple[Array, Array]:
-        outputs = np.array(observation(state))
-        check_observed(outputs[None], place)
-        return outputs, np.ascontiguousarray(observation.slopes(state))
-
-    def place(*_: int) -> str:
-        return f"step {first + rollout.failed_step} of the filter"
-
-    measure = linearize if callable(system.observation) else system.observation
-    squares = sum(len(expansion.centers) ** 2 for expansion in system.posterior.expansions)
-    size = max(1, min(size, int(_SECONDS_AT_A_TIME / (1e-6 + 3e-10 * squares))))
-    for first in range(0, count, size):
-        rows = slice(first, min(first + size, count))
-        try:
-            states, covariances = rollout.filter(u[rows], y[rows], system.noise_variance, measure)
-        except Exception as error:
-            explain(error, rollout, place)
-            raise
-        yield Start(states[:, None], states, covariances, unread)

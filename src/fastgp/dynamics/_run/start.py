@@ -1,4 +1,4 @@
-"""Reads the inputs and the initial condition of a simulation."""
+"""Where a run begins: at a given state, at measured outputs, or at an estimate from them."""
 
 from __future__ import annotations
 
@@ -6,8 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastgp._core._filter import KalmanFilter
+from fastgp._util.resources import check_memory
 from fastgp._util.typing import Array
-from fastgp._util.validation import Names, as_count, as_floats, check_names
+from fastgp._util.validation import as_floats, check_names
+from fastgp.dynamics._run.delays import held_before
+from fastgp.dynamics._run.estimation import most_probable_state
+from fastgp.dynamics._run.gaussian import as_covariance
+from fastgp.dynamics._run.host import Host
+from fastgp.dynamics._run.kalman import at_prior, take_in
+from fastgp.dynamics._run.outputs import unwrapped
+from fastgp.dynamics._run.signals import Inputs, check_within, read_inputs, read_measured
 from fastgp.dynamics._system import System
 
 
@@ -16,90 +25,52 @@ class Start(NamedTuple):
 
     known: Array  # (runs, k, q) the first rows of the result; the first step gives row k
     registers: Array  # (runs, n_out q) the values up to row k - 1
-    covariance: Array | None  # (runs, n_out q, n_out q) of the registers; then k is 1
     earlier: Array  # (runs, input_history, inputs) the inputs before row 0
+    covariance: Array | None = None  # (runs, n_out q, n_out q) of the registers
+    known_covariance: Array | None = None  # (runs, k, q, q)
+    state_offset: Array | None = None  # (1, n_out q) added to the register after every step
+    output_offset: Array | None = None  # (1, outputs)
 
 
-def read_inputs(system: System, u: Any, steps: Any) -> tuple[Array, bool]:
-    """u as (runs, T, inputs), and whether it is a batch."""
-    if steps is not None:
-        steps = as_count(steps, "steps", least=0)
-    if u is None:
-        if system.n_inputs:
-            raise ValueError(f"u is None, but this model has {system.n_inputs} input(s). Pass u.")
-        if steps is None:
-            raise ValueError("This model has no input, so pass steps=, the number of rows.")
-        return np.empty((1, steps, 0)), False
-    inputs, batched = as_signal(u, "u", system.n_inputs, system.input_names)
-    if steps not in (None, inputs.shape[1]):
-        raise ValueError(f"steps is {steps}, but u has {inputs.shape[1]} rows. Leave steps out.")
-    return inputs, batched
-
-
-def as_signal(value: Any, name: str, width: int, names: Names) -> tuple[Array, bool]:
-    """One record, or a batch of equally long ones, as (runs, T, width); and whether a batch."""
-    listed = isinstance(value, list | tuple) and len(value) and hasattr(value[0], "shape")
-    for table in value if listed and names else [value]:
-        check_names(table, name, names)
-    if listed and len(shapes := {np.shape(table) for table in value}) > 1:
-        raise ValueError(
-            f"{name} lists arrays of the shapes {sorted(shapes)}, but the runs of a batch must be "
-            "alike. Simulate records of different lengths one by one."
-        )
-    array = as_floats(value, name)
-    if width == 1 and (array.ndim < 2 or (listed and array.ndim == 2 and array.shape[1] > 1)):
-        array = np.atleast_1d(array)[..., None]
-    if array.ndim in (2, 3) and array.shape[-1] == width:
-        return (array, True) if array.ndim == 3 else (array[None], False)
-    if width == 0:
-        raise ValueError(f"This model has no input. Leave {name} out.")
-    raise ValueError(
-        f"{name} has shape {array.shape}, but this model was fitted on {width} column(s) of it. "
-        f"Pass one row for each time step, with shape (T, {width}), or a batch (runs, T, {width})."
-    )
+def at_state(system: System, registers: Array, covariance: Array | None, earlier: Array) -> Start:
+    """The start whose only known row is the newest value of its registers."""
+    q = system.q
+    newest = None if covariance is None else covariance[:, None, -q:, -q:]
+    return Start(registers[:, None, -q:], registers, earlier, covariance, newest)
 
 
 def read_start(
-    system: System, u: Array, y_init: Any, x0: Any, x0_cov: Any, u_init: Any
+    system: System, u: Inputs, y_init: Any, x0: Any, x0_cov: Any, u_init: Any, uncertain: bool
 ) -> tuple[Start, dict[str, int]]:
-    """The start for inputs u (runs, T, inputs), and the length of each argument that is a batch."""
-    if y_init is not None and x0 is not None:
-        raise ValueError("Pass y_init or x0, not both.")
-    if x0_cov is not None and x0 is None:
-        raise ValueError("x0_cov is the covariance of x0. Pass x0 too.")
-    batches: dict[str, int] = {}
+    """The start for the inputs u, and the length of each argument that is a batch.
 
-    def noted(name: str, array: Array, batched: bool) -> Array:
-        if batched:
-            batches[name] = len(array)
-        return array
-
+    Unless it has to be `uncertain`, it may leave out covariances.
+    """
+    check_start(y_init, x0, x0_cov)
+    batches = {"u": len(u.values)} if u.batched else {}
     if u_init is None:
-        held = u[:, :1] if u.shape[1] else np.zeros((1, 1, system.n_inputs))
-        earlier = np.repeat(held, system.input_history, axis=1)
+        earlier = held_before(u.values, system.input_history)
     else:
-        earlier = noted("u_init", *as_signal(u_init, "u_init", system.n_inputs, system.input_names))
+        earlier, batched, _, _ = read_inputs(system, u_init, name="u_init")
+        batches |= {"u_init": len(earlier)} if batched else {}
         _check_rows("u_init", earlier, system.input_history, "inputs")
         earlier = earlier[:, earlier.shape[1] - system.input_history :]
 
-    covariance = None
     if y_init is not None:
-        y = noted("y_init", *read_measured(system, y_init))
-        if y.shape[1] > u.shape[1]:
-            raise ValueError(
-                f"y_init has {y.shape[1]} rows, but the run has only {u.shape[1]}. It holds the "
-                "outputs measured during the first rows of u, so pass those rows of u too."
-            )
-        if system.state_mean is None:
-            _check_rows("y_init", y, system.history if u_init is None else system.n_out, "rows")
-            registers = y[:, -system.n_out :].reshape(len(y), system.n_out * system.q)
-            return Start(y, registers, None, earlier), batches
-        _check_rows("y_init", y, 1, "row")
-        registers, covariance = _estimate_states(system, u[:, : y.shape[1]], y)
-    elif x0 is not None:
-        registers = noted("x0", *_as_registers(system, x0))
+        y, batched = read_measured(system, y_init, u.rows)
+        if batched:
+            batches["y_init"] = len(y)
+            count_runs(batches)
+        check_within(y.shape[1], u.values.shape[1])
+        return from_outputs(system, u.values, y, earlier, u_init is not None, uncertain), batches
+    covariance = None
+    if x0 is not None:
+        registers, batched = as_registers(system, x0)
+        if batched:
+            batches["x0"] = len(registers)
         if x0_cov is not None:
-            covariance = noted("x0_cov", *_as_covariance(x0_cov, registers.shape[1]))
+            covariance, batched = as_covariance(x0_cov, registers.shape[1])
+            batches |= {"x0_cov": len(covariance)} if batched else {}
     elif system.state_mean is not None and system.state_covariance is not None:
         registers, covariance = system.state_mean[None], system.state_covariance[None]
     else:
@@ -107,22 +78,87 @@ def read_start(
             f"A run needs a start. Pass y_init, at least {system.history} measured row(s) of y, "
             "or the initial state x0."
         )
-    return Start(registers[:, None, -system.q :], registers, covariance, earlier), batches
+    return at_state(system, registers, covariance, earlier), batches
 
 
-def read_measured(system: System, y_init: Any) -> tuple[Array, bool]:
-    """`y_init` as (runs, k, outputs), and whether it is a batch. A single row may be 1-D."""
-    if system.n_outputs > 1 and as_floats(y_init, "y_init").shape == (system.n_outputs,):
-        check_names(y_init, "y_init", system.output_names)
-        y_init = np.asarray(y_init)[None]
-    return as_signal(y_init, "y_init", system.n_outputs, system.output_names)
+def check_start(y_init: Any, x0: Any, x0_cov: Any) -> None:
+    if y_init is not None and x0 is not None:
+        raise ValueError("Pass y_init or x0, not both.")
+    if x0_cov is not None and x0 is None:
+        raise ValueError("x0_cov is the covariance of x0. Pass x0 too.")
+
+
+def from_outputs(
+    system: System, u: Array, y: Array, earlier: Array, knows_earlier: bool, uncertain: bool
+) -> Start:
+    """The start from outputs y (runs, k, outputs), measured during the first rows of u."""
+    k, q = y.shape[1], system.q
+    if system.state_mean is None:
+        _check_rows("y_init", y, system.n_out if knows_earlier else system.history, "rows")
+        if not np.count_nonzero(np.isnan(y)):
+            y = unwrapped(system, y)
+            return Start(y, y[:, -system.n_out :].reshape(len(y), system.n_out * q), earlier)
+    _check_rows("y_init", y, 1, "row")
+    if np.isnan(y).all(axis=(1, 2)).any():
+        raise ValueError("y_init holds no measured value. Pass rows in which y was measured.")
+
+    past, before = _shared(u[:, :k]), _shared(earlier)
+    runs = count_runs({"u": len(past), "u_init": len(before), "y_init": len(y)})
+    size, rows = system.n_out * q, _filtered_rows(system, k, knows_earlier)
+    check_memory(
+        8 * runs * (rows * q + size + uncertain * (rows * q * q + size * size)),
+        f"A start from {runs} x {k} rows of y_init",
+        "Pass fewer rows, or a smaller batch.",
+    )
+    start = Start(np.empty((runs, rows, q)), np.empty((runs, size)), earlier)
+    if uncertain:
+        covariances = np.empty((runs, size, size)), np.empty((runs, rows, q, q))
+        start = Start(*start[:3], *covariances)
+    host = Host(system)
+    for run in range(runs):
+        inputs, outputs, given = (part[run % len(part)] for part in (past, y, before))
+        kalman = at_prior(host, given if knows_earlier else None, exact=system.state_mean is None)
+        _estimate(start, run, kalman, inputs, outputs, given)
+    return start
+
+
+def _filtered_rows(system: System, k: int, knows_earlier: bool) -> int:
+    """How many of k measured rows the start covers; the run goes on from the last of them.
+
+    Hidden states without process noise run free from the first row whose future reads no input
+    that is unknown.
+    """
+    if system.observation is None or system.n_out > 1 or system.process_covariance.any():
+        return k
+    return 1 if knows_earlier else min(k, max(1, system.input_history))
+
+
+def _estimate(
+    start: Start, run: int, kalman: KalmanFilter, u: Array, y: Array, earlier: Array
+) -> None:
+    """Fill in one run of a start: by the filter, and its last row by all outputs from there on."""
+    system, rows = kalman._host.system, start.known.shape[1]
+    known, covariances = take_in(kalman, u[:rows], y[:rows], system.q, start.covariance is not None)
+    register, covariance = kalman._belief()
+    if rows < len(y):
+        register, covariance = most_probable_state(system, u, y, earlier, rows - 1)
+    start.known[run], start.registers[run] = known, register
+    start.known[run, -1] = register[-system.q :]
+    if start.covariance is not None and start.known_covariance is not None:
+        start.covariance[run], start.known_covariance[run] = covariance, covariances
+        start.known_covariance[run, -1] = covariance[-system.q :, -system.q :]
+
+
+def _shared(batch: Array) -> Array:
+    """Candidates of a controller share their past, which is then estimated once."""
+    return batch[:1] if len(batch) > 1 and (batch == batch[:1]).all() else batch
 
 
 def count_runs(batches: dict[str, int]) -> int:
     """The length that the batches share. One of length 1 serves all runs."""
     lengths = set(batches.values()) - {1}
     if len(lengths) > 1:
-        found = " and ".join(f"{name} holds {length}" for name, length in batches.items())
+        found = " and ".join(f"{name} holds {length}" for name, length in reversed(batches.items()))
         raise ValueError(f"The batches differ in their number of runs: {found}. Make them equal.")
     return lengths.pop() if lengths else 1
 
@@ -135,64 +171,21 @@ def _check_rows(name: str, signal: Array, least: int, unit: str) -> None:
         )
 
 
-def _estimate_states(system: System, u: Array, y: Array) -> tuple[Array, Array]:
-    from fastgp.dynamics._train.initial import estimate_state
-
-    if len(u) and (u == u[:1]).all():  # Candidates of a controller share their past.
-        u = u[:1]
-    runs = count_runs({"u": len(u), "y_init": len(y)})
-    means, covariances = np.empty((runs, system.q)), np.empty((runs, system.q, system.q))
-    for run in range(runs):
-        means[run], covariances[run] = estimate_state(system, u[run % len(u)], y[run % len(y)])
-    return means, covariances
-
-
-def _as_registers(system: System, x0: Any) -> tuple[Array, bool]:
+def as_registers(system: System, x0: Any) -> tuple[Array, bool]:
+    """`x0` as (runs, n_out q), and whether it is a batch."""
     n_out, q = system.n_out, system.q
     if system.observation is None:
         check_names(x0, "x0", system.output_names)
     state, size = as_floats(x0, "x0"), n_out * q
     if n_out > 1 and state.shape[-2:] == (n_out, q):
         state = state.reshape(*state.shape[:-2], size)
-    if state.ndim > 2 or np.atleast_1d(state).shape[-1] != size:
+    if state.ndim > 2 or (state.shape[-1] if state.ndim else 1) != size:
         lags = f": its {n_out} latest outputs, oldest first" if n_out > 1 else ""
         raise ValueError(
             f"x0 has shape {state.shape}, but this model's state is {size} number(s){lags}. "
             f"Pass shape ({size},), or a batch (runs, {size})."
         )
-    return state.reshape(-1, size), state.ndim == 2
-
-
-def _as_covariance(x0_cov: Any, size: int) -> tuple[Array, bool]:
-    given = as_floats(x0_cov, "x0_cov")
-    if given.shape in ((), (size,)):
-        given = given * np.eye(size)
-    if given.ndim > 3 or given.shape[-2:] != (size, size):
-        raise ValueError(
-            f"x0_cov has shape {given.shape}. Pass one variance, {size} of them, a matrix "
-            f"({size}, {size}), or a batch (runs, {size}, {size})."
-        )
-    matrices = given.reshape(-1, size, size)
-    correlation, _ = _standardize(matrices)
-    skew = abs(correlation - correlation.swapaxes(1, 2))
-    if (skew > 1e-8).any() or (np.linalg.eigvalsh(correlation) < -1e-8).any():
-        raise ValueError("x0_cov is no covariance: it must be symmetric and positive semidefinite.")
-    return matrices / 2 + matrices.swapaxes(1, 2) / 2, given.ndim == 3
-
-
-def root_of(covariances: Array) -> Array:
-    """F with F F' equal to each of the covariances (..., n, n), which may be singular.
-
-    It comes from the symmetric root of the correlations, so it follows a change of units.
-    """
-    correlation, scale = _standardize(covariances)
-    values, vectors = np.linalg.eigh(correlation)
-    stretched = vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
-    return np.asarray(scale * (stretched @ vectors.swapaxes(-1, -2)))
-
-
-def _standardize(covariances: Array) -> tuple[Array, Array]:
-    """The correlations, and the standard deviations as a column."""
-    scale = np.sqrt(abs(covariances.diagonal(axis1=-2, axis2=-1)))[..., None]
-    divisor = np.where(scale > 0, scale, 1)
-    return covariances / divisor / divisor.swapaxes(-1, -2), scale
+    registers = state.reshape(-1, size)
+    if system.angles and n_out > 1:
+        registers = unwrapped(system, registers.reshape(-1, n_out, q)).reshape(-1, size)
+    return registers, state.ndim == 2

@@ -1,0 +1,67 @@
+"""From inputs and a start to a `Trajectory`."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from typing import Any
+
+from fastgp._util.progress import Progress
+from fastgp._util.typing import Array, Seed
+from fastgp._util.validation import as_count
+from fastgp.dynamics._run.job import Job
+from fastgp.dynamics._run.signals import Inputs
+from fastgp.dynamics._run.simulation import is_brief, run_briefly, run_job
+from fastgp.dynamics._run.start import Start, count_runs
+from fastgp.dynamics._run.streams import new_seed
+from fastgp.dynamics._run.summary import mean_and_std
+from fastgp.dynamics._run.trajectory import Trajectory
+from fastgp.dynamics._system import System
+
+MOST_SAMPLES = 10**7
+
+
+def free_run(
+    system: System,
+    u: Inputs,
+    start: Start,
+    batches: dict[str, int],
+    method: str = "mean",
+    include_noise: bool = False,
+    n_samples: Any = 1,
+    random_state: Seed = None,
+    progress: bool = False,
+    executor: Executor | None = None,
+) -> Trajectory:
+    """What ``simulate`` returns. `batches` holds the length of each argument that is a batch."""
+    runs, steps, batched = count_runs(batches) if batches else 1, u.values.shape[1], bool(batches)
+    std = samples = None
+    if method == "mean" and executor is None and is_brief(system, runs, steps):
+        states, mean = run_briefly(system, u.values, start, runs, batched)
+    else:
+        draws, seed = 1, None
+        if method == "sample":
+            draws, seed = as_count(n_samples, "n_samples", 1, MOST_SAMPLES), new_seed(random_state)
+        settings = method, bool(include_noise), range(draws), seed, batched
+        job = Job(system, u.values, start, range(runs), *settings)
+        with Progress(progress, "simulate", draws * runs * steps) as bar:
+            found = run_job(job, executor, bar)
+        if method == "sample":
+            samples, states = found.outputs.swapaxes(0, 1), found.states.swapaxes(0, 1)
+            mean, std = mean_and_std(system, samples, found.lost[..., 0].T >= 0)
+        else:
+            states, mean = found.states[0], found.outputs[0]
+            std = None if found.std is None else found.std[0]
+
+    def shaped(array: Array, flat: bool = system.flat) -> Array:
+        if u.rows is not None:
+            array = array.take(u.rows, axis=-2)
+        return array[slice(None) if batched else 0, ..., 0 if flat else slice(None)]
+
+    return Trajectory(
+        shaped(mean),
+        None if std is None else shaped(std),
+        None if samples is None else shaped(samples),
+        shaped(states, False),
+        u.labels,
+        system.output_names,
+    )
