@@ -5,6 +5,8 @@ examples:
   python -m bench.speed headline
   python -m bench.speed headline -k "batch mean, n = 2048" -l fastgp numpy
   python -m bench.speed generality -k "Gram.*Matern" --threads 1
+  python -m bench.speed headline --quick --cpu-time -k likelihood
+  python -m bench.speed headline generality fits --save && python -m bench.publish
 
 The exit status is 1 if a library fails or its outputs differ. A missed target is only reported.
 """
@@ -23,9 +25,10 @@ from importlib import metadata, util
 from typing import Any
 
 from bench import workloads as w
-from bench.libraries import LIBRARIES, PEERS
+from bench.libraries import LIBRARIES, PEERS, QUICK
 from bench.report import Report, duration, factor, megabytes, outcome, verdict
-from bench.timing import CORES, LONG, Result, Setup, Workers, agree
+from bench.results import Row, save
+from bench.timing import CORES, CPU_TIME, LONG, ONLY_AVX2, Result, Setup, Workers, agree
 
 Rows = Iterator[list[str]]
 
@@ -49,9 +52,29 @@ class Run:
         self._against_peers("Against the fastest peer", text, w.HEADLINE, self.libraries, 0.15)
 
     def generality(self) -> None:
-        libraries = [name for name in self.libraries if name != "limit"]
-        text = "No peer may be faster."
-        self._against_peers("Other kernels and sizes", text, w.GENERALITY, libraries, 0.03)
+        text = "One change at a time to n = 512, d = 6 and SE-ARD."
+        self._against_peers("Other kernels and sizes", text, w.GENERALITY, self.libraries, 0.03)
+
+    def fits(self) -> None:
+        def row(case: w.Case) -> list[str]:
+            results = self._race(case, ["fastgp", "limit"], 0.1, {"limit"})
+            self._keep(case, results, "")
+            share = results["fastgp"].seconds / results["limit"].seconds
+            times = [self.report.cell(LIBRARIES[name], results[name]) for name in results]
+            return [str(case), *times, factor(share), outcome(share <= w.NEAR_LIMIT)]
+
+        text = f"A fit may take {w.NEAR_LIMIT} times as long as the Gram matrix, dpotrf and dpotrs."
+        header = ["Work", "fastgp", "Bare calls", "Share", "Result"]
+        self.report.table("Fits against LAPACK", text, header, map(row, self._chosen(w.FITS)))
+
+    def fused(self) -> None:
+        lapack = self.ours._replace(library="lapack")
+        rows = (
+            self._pair((self.ours, c), (lapack, c), w.FUSED_GAIN) for c in self._chosen(w.FUSED)
+        )
+        text = "Beyond MOST_FUSED rows, in loops/cholesky.h, both likelihoods are LAPACK's."
+        header = ["Work", "fastgp", "By LAPACK", *VERDICT]
+        self.report.table("Fused loops against the LAPACK route", text, header, rows)
 
     def online(self) -> None:
         case = w.Case("replace_oldest", 1000)
@@ -114,6 +137,8 @@ class Run:
         def row(case: w.Case) -> list[str]:
             results = self._race(case, libraries, budget, {t.peer for t in targets[case]})
             first, *others = (self._judge(case, results, target) for target in targets[case])
+            family = f"{w.WORK[case.work]}, worst variation" if targets is w.GENERALITY else ""
+            self._keep(case, results, family)
             further.extend([str(case), *cells] for cells in others)
             times = [self.report.cell(LIBRARIES[name], results[name]) for name in libraries]
             return [str(case), *times, *first]
@@ -122,6 +147,23 @@ class Run:
         self.report.table(title, text, header, map(row, self._chosen(targets)))
         text = "From the same measurements."
         self.report.table("Further targets", text, ["Work", "Peer", *VERDICT], further)
+
+    def _keep(self, case: w.Case, results: dict[str, Result], family: str) -> None:
+        """Save a row for bench.publish, if that is asked for and no output is in doubt."""
+        times = {name: r.seconds for name, r in results.items() if r.seconds < math.inf}
+        is_sound = all(result.status in {"", "skipped"} for result in results.values())
+        if not (self.options.save and is_sound and "fastgp" in times):
+            return
+        ours = times["fastgp"]
+        peer = min(set(times) & set(PEERS), key=times.__getitem__, default="")
+        threads = "one thread" if self.ours.threads == 1 else f"up to {self.ours.threads} threads"
+        clock = "CPU time" if self.options.cpu_time else "elapsed time"
+        left_out = ", ".join(PEERS[name] for name in PEERS if name not in self.libraries)
+        setting = f"{clock} on {threads}" + (f", without {left_out}" if left_out else "")
+        ratio = times[peer] / ours if peer else None
+        share = ours / times["limit"] if "limit" in times else None
+        limit = w.LIMITS[case.work]
+        save([Row(str(case), ours, PEERS.get(peer, ""), ratio, setting, limit, share, family)])
 
     def _race(
         self, case: w.Case, libraries: list[str], budget: float, named: set[str | None]
@@ -139,7 +181,7 @@ class Run:
         finalists = [
             setup
             for setup, result in trials.items()
-            if setup.library in {"fastgp", *named} or result.seconds < 2 * fastest
+            if setup.library in {"fastgp", "limit", *named} or result.seconds < 2 * fastest
         ]
         for setup in finalists * (self.options.rounds - 1):
             if trials[setup].seconds < 4 * LONG:
@@ -168,6 +210,10 @@ class Run:
         cells = [PEERS[name], *verdict(peer.seconds / ours.seconds, target.ratio)]
         if case.work == "tune" and ours.outputs[0] < peer.outputs[0] - LIKELIHOOD_SLACK:
             cells[-1] = f"{outcome(False)} (a worse fit)"
+        is_bound = case.work in w.BOUND_BY_BLAS and "limit" in results
+        limit = w.NEAR_LIMIT * results["limit"].seconds if is_bound else math.inf
+        if cells[-1] == outcome(False) and ours.seconds <= limit < math.inf:
+            cells[-1] += " (at its limit)"
         return cells
 
     def _pair(
@@ -209,7 +255,17 @@ class Run:
         return [*cells, f"{count:.2f}", "below 3", outcome(count < 3)]
 
 
-SECTIONS = ["headline", "online", "generality", "isa", "threads", "scaling", "imports"]
+SECTIONS = [
+    "headline",
+    "online",
+    "generality",
+    "fits",
+    "fused",
+    "isa",
+    "threads",
+    "scaling",
+    "imports",
+]
 
 
 def _faster(*results: Result) -> Result:
@@ -255,10 +311,21 @@ def main() -> int:
     add = parser.add_argument
     add("sections", nargs="*", metavar="section", help=f"any of {', '.join(SECTIONS)} (all)")
     add("-k", "--rows", default="", metavar="REGEX", help="keep the rows whose label matches")
-    add("-l", "--libraries", nargs="+", choices=LIBRARIES, default=LIBRARIES, help="columns (all)")
+    add("-l", "--libraries", nargs="+", choices=LIBRARIES, help="columns (all)")
     add("--threads", type=int, default=CORES, help="the most that any library may use (all)")
-    add("--rounds", type=int, default=5, help="turns for the times that decide a ratio (5)")
+    add("--rounds", type=int, help="turns for the times that decide a ratio (5)")
+    add("--quick", action="store_true", help=f"3 rounds, and the columns {', '.join(QUICK)}")
+    add("--cpu-time", action="store_true", help="CPU time on one thread, for a busy machine")
+    add("--avx2", action="store_true", help="hold fastgp, BLAS and the peers to AVX2")
+    add("--save", action="store_true", help="keep the figures for python -m bench.publish")
     options = parser.parse_args()
+    options.libraries = options.libraries or (QUICK if options.quick else LIBRARIES)
+    if options.rounds is None:
+        options.rounds = 3 if options.quick else 5
+    if options.cpu_time:
+        options.threads, os.environ[CPU_TIME] = 1, "1"
+    if options.avx2:
+        os.environ.update(ONLY_AVX2)
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no section {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
     if min(options.threads, options.rounds) < 1:

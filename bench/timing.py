@@ -32,6 +32,19 @@ _THREAD_VARIABLES = [
     "PJRT_NPROC",  # JAX
 ]
 
+# What holds each library to AVX2 on a CPU that has AVX-512.
+ONLY_AVX2 = {
+    "FASTGP_ISA": "avx2",
+    "OPENBLAS_CORETYPE": "Haswell",
+    "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR",
+    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+    "ATEN_CPU_CAPABILITY": "avx2",
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "",
+    "XLA_FLAGS": "--xla_cpu_max_isa=AVX2",
+}
+CPU_TIME = "BENCH_CPU_TIME"  # If this variable is set, workers count CPU time.
+
 
 class Setup(NamedTuple):
     """What one worker process runs."""
@@ -111,14 +124,17 @@ def agree(case: Case, outputs: list[Array], expected: list[Array]) -> bool:
 # What follows runs in the workers.
 
 
+_clock = time.process_time if os.environ.get(CPU_TIME) else time.perf_counter
+
+
 @functools.lru_cache(maxsize=1)
 def _warm_up(library: str, case: Case) -> list[tuple[Call, Result]]:
     """Run each of the library's ways once. Later rounds on the same case reuse them."""
     ready = []
     for call in prepare(library, case):
-        start = time.perf_counter()
+        start = _clock()
         output = call.run()
-        seconds = time.perf_counter() - start
+        seconds = _clock() - start
         outputs = [] if library == "limit" else digest(case, call.read(output))
         ready.append((call, Result(seconds, outputs)))
     return ready
@@ -141,11 +157,11 @@ def _best(call: Call, budget: float) -> float:
 
     Interference only ever adds time, and a short batch has the best chance to escape it.
     """
-    timer, number, best = timeit.Timer(call.run), 1, math.inf
-    deadline = time.perf_counter() + budget
-    while best == math.inf or time.perf_counter() < deadline:
+    timer, number, best = timeit.Timer(call.run, timer=_clock), 1, math.inf
+    deadline = _clock() + budget
+    while best == math.inf or _clock() < deadline:
         best = min(best, timer.timeit(number) / number)
-        number = math.ceil(1e-3 / best)
+        number = math.ceil(1e-3 / max(best, 1e-8))
     return best
 
 

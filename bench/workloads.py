@@ -34,9 +34,26 @@ WORK = {
     "tune": "whole fit on concrete",
     "rollout": "mean rollout",
     "sampled_rollouts": f"{TRAJECTORIES} sampled rollouts",
-    "refit": "fit without tuning",
+    "fit": "fit without tuning",
+    "refit": "fit without tuning and one prediction",
     "replace_oldest": "replace the oldest point",
 }
+
+# What bounds each kind of work. bench.libraries.with_limit times those that are one call.
+LIMITS = {
+    "point_mean": "the vector units, and the call from Python",
+    "point_mean_var": "reading the factor, as `dtrmv` does",
+    "batch_mean": "the vector units",
+    "batch_std": "arithmetic, as in `dtrmm`",
+    "gram": "new memory, as in filling the array",
+    "likelihood": "arithmetic, as in `dpotrf` and `dpotri`",
+    "tune": "the likelihood and its gradient",
+    "fit": "the Gram matrix, `dpotrf` and `dpotrs`",
+    "rollout": "the vector units, one step after another",
+    "sampled_rollouts": "the vector units",
+}
+BOUND_BY_BLAS = {"point_mean_var", "batch_std", "likelihood", "fit"}
+NEAR_LIMIT = 1.15  # Work that takes at most this share of its bare BLAS calls is at its limit.
 
 
 @dataclass(frozen=True)
@@ -128,7 +145,7 @@ HEADLINE = {
     Case("gram", 2048, kernel=MATERN): [Target(5)],
     Case("likelihood", 128): [Target(1.5)],
     Case("likelihood", 512): [Target(1.3), Target(8, "sklearn")],
-    Case("likelihood", 2048): [Target(1.1)],
+    Case("likelihood", 2048): [Target(1.3)],
     Case("tune", 927, d=8): [Target(1.3)],
     Case("rollout", 512, 1000): [Target(6), Target(10, "reference")],
     Case("sampled_rollouts", 512, 1000): [Target(5)],
@@ -150,11 +167,21 @@ _CHANGES: list[dict[str, Any]] = [
 ]
 _ROLLOUT = Case("rollout", 512, 1000)
 GENERALITY = {
-    replace(case, **change): [Target(1)]
+    replace(case, **change): [Target(1.1)]
     for case in [*_PLAIN, _ROLLOUT]
     for change in _CHANGES
     if case != _ROLLOUT or change.get("d", Case.d) > STATES
 }
+
+FITS = [Case("fit", n) for n in (512, 2048, 6000)]
+
+# Where the kernel is fused into loops of our own, they must be this much faster than LAPACK's.
+FUSED_GAIN = 1.3
+FUSED = [
+    *(Case("likelihood", n) for n in (30, 128, 512, 1024, 2048)),
+    *(Case("point_mean_var", n) for n in (128, 512)),
+    *(Case("batch_std", n, 2000) for n in (128, 512, 2048)),
+]
 
 # The work that our vector loops dominate, which a narrower instruction set slows the most.
 VECTOR_BOUND = [*_PLAIN, Case("gram", 512, kernel=MATERN), _ROLLOUT]
@@ -163,7 +190,7 @@ SMALL = [replace(case, n=100) for case in _PLAIN] + [Case("refit", 100)]
 
 # A case, the size that grows tenfold, and the growth of time and memory that the algorithm needs.
 SCALING = {
-    Case("refit", 400): ("n", "n^3, n^2"),
+    Case("fit", 400): ("n", "n^3, n^2"),
     Case("likelihood", 400): ("n", "n^3, n^2"),
     Case("batch_mean", 400, 10_000): ("n", "n, n^2 (the fit)"),
     Case("batch_mean", 1000, 100_000): ("m", "m, the outputs"),

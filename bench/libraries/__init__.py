@@ -35,6 +35,7 @@ PEERS = {
     "jax": "JAX",
 }
 LIBRARIES = {"fastgp": "fastgp", **PEERS, "limit": "Limit"}
+QUICK = ["fastgp", "numpy", "gpflash", "numba", "jax", "limit"]  # the others take far longer
 
 
 class Call(NamedTuple):

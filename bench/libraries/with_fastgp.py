@@ -76,6 +76,10 @@ def sampled_rollouts(plant: w.Plant) -> Calls:
     yield Call(simulate, lambda run: run.samples)
 
 
+def fit(p: w.Problem) -> Calls:
+    yield Call(partial(_regressor(make_kernel(p)).fit, p.X, p.y), lambda gp: gp.alpha_)
+
+
 def refit(p: w.Problem) -> Calls:
     """Fit the points that `replace_oldest` holds after its first call, and predict one mean."""
     X, y = np.vstack([p.X[1:], p.Z]), np.append(p.y[1:], 0.0)

@@ -1,7 +1,7 @@
 """The one step that bounds each kind of work, alone, as SciPy's BLAS and LAPACK do it.
 
-The matrix is the identity. These routines take as long for any values, and it comes back
-unchanged, so they can be repeated in place.
+Except in a fit, the matrix is the identity. These routines take as long for any values, and it
+comes back unchanged, so they can be repeated in place.
 """
 
 from functools import partial
@@ -11,6 +11,7 @@ from scipy.linalg import blas, lapack
 
 from bench import workloads as w
 from bench.libraries import Call, Calls
+from bench.libraries.with_fastgp import make_kernel
 
 
 def point_mean_var(p: w.Problem) -> Calls:
@@ -25,6 +26,18 @@ def batch_std(p: w.Problem) -> Calls:
 
 def gram(p: w.Problem) -> Calls:
     yield Call(partial(np.full, (len(p.X), len(p.X)), 1.0))
+
+
+def fit(p: w.Problem) -> Calls:
+    kernel = make_kernel(p)
+
+    def run() -> None:
+        A = kernel(p.X)
+        A.flat[:: len(A) + 1] += w.NOISE
+        L = lapack.dpotrf(A.T, lower=True, clean=False, overwrite_a=True)[0]
+        lapack.dpotrs(L, p.y, lower=True)
+
+    yield Call(run)
 
 
 def likelihood(p: w.Problem) -> Calls:

@@ -1,0 +1,107 @@
+"""Print the table of docs/performance.md from the saved figures, write it there, and chart it.
+
+example:
+  python -m bench.speed headline --save && python -m bench.publish
+"""
+
+from __future__ import annotations
+
+import argparse
+import re
+from pathlib import Path
+
+from bench.report import duration, factor
+from bench.results import Row, load
+
+DOCS = Path(__file__).parent.parent / "docs"
+COLORS = ["#2a6fbb", "#e08a1e", "#3a9a5c", "#8a5fbf"]
+
+Columns = dict[str, dict[str, Row]]  # by CPU, and then by the label of a row of the table
+
+
+def columns_of(measured: dict[str, list[Row]]) -> Columns:
+    """Each CPU's rows, with each family reduced to its least ratio."""
+    columns: Columns = {}
+    for cpu, rows in measured.items():
+        column = columns[cpu] = {}
+        for row in rows:
+            shown = column.setdefault(row.family or row.work, row)
+            if row.ratio and shown.ratio and row.ratio < shown.ratio:
+                column[row.family] = row
+    return columns
+
+
+def labels_of(columns: Columns) -> list[str]:
+    """The rows of the table in the order of their first measurement, with the families last."""
+    rows = {label: row for column in columns.values() for label, row in column.items()}
+    return sorted(rows, key=lambda label: bool(rows[label].family))
+
+
+def table(columns: Columns) -> str:
+    """The Markdown table, and under it how each column was measured."""
+    lines = [["Work", *columns, "What limits it"], ["---", *["---:"] * len(columns), "---"]]
+    for label in labels_of(columns):
+        rows = [column.get(label) for column in columns.values()]
+        limit = next((row.limit for row in rows if row and row.limit), "")
+        if any(row and row.of_limit for row in rows):
+            shares = (f"{row.of_limit:.2f}" if row and row.of_limit else "-" for row in rows)
+            limit += f": we take {' and '.join(shares)} of its time"
+        lines.append([label, *(_cell(row) if row else "" for row in rows), limit])
+    notes = [
+        f"- {cpu}: {'; other rows: '.join(dict.fromkeys(row.setting for row in column.values()))}."
+        for cpu, column in columns.items()
+    ]
+    return "\n".join([*(f"| {' | '.join(line)} |" for line in lines), "", *notes])
+
+
+def _cell(row: Row) -> str:
+    against = f"**{factor(row.ratio)}** {row.peer}".strip() if row.ratio else ""
+    first = row.work.partition(", ")[2] if row.family else duration(row.seconds or 0)
+    return f"{first}{': ' if row.family else ', '}{against}".rstrip(", ").replace(" us", " µs")
+
+
+def draw(columns: Columns, path: Path) -> None:
+    """A bar for each ratio, from 1 on a logarithmic axis."""
+    from matplotlib.figure import Figure
+
+    ratios = {
+        cpu: {label: row.ratio for label, row in column.items() if row.ratio}
+        for cpu, column in columns.items()
+    }
+    labels = [label for label in labels_of(columns) if any(label in r for r in ratios.values())]
+    figure = Figure(figsize=(9, 1.1 + 0.17 * len(columns) * len(labels)), layout="constrained")
+    axes, height = figure.subplots(), 0.8 / len(columns)
+    for index, (cpu, found) in enumerate(ratios.items()):
+        places = [labels.index(label) - 0.4 + height * (index + 0.5) for label in found]
+        lengths = [ratio - 1 for ratio in found.values()]
+        bars = axes.barh(places, lengths, height, 1, label=cpu, color=COLORS[index % len(COLORS)])
+        axes.bar_label(bars, list(map(factor, found.values())), padding=3, fontsize=8)
+    axes.set_xscale("log")
+    most = max(ratio for found in ratios.values() for ratio in found.values())
+    ticks = [tick for tick in (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000) if tick < 1.4 * most]
+    axes.set_xticks(ticks, list(map(str, ticks)))
+    axes.set_xticks([], minor=True)
+    axes.set_yticks(range(len(labels)), labels, fontsize=9)
+    axes.set(xlabel="Time of the fastest peer over fastgp's", ylim=(len(labels) - 0.5, -0.5))
+    axes.set_xlim(right=1.4 * most)
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.spines[["top", "right", "left"]].set_visible(False)
+    figure.legend(loc="outside upper right", ncols=len(columns), frameon=False)
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    argparse.ArgumentParser(
+        "python -m bench.publish",
+        description=__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    ).parse_args()
+    columns, page = columns_of(load()), DOCS / "performance.md"
+    print(text := table(columns))
+    between = re.compile(r"(?<=<!-- table -->\n).*(?=\n<!-- end of table -->)", re.DOTALL)
+    page.write_text(between.sub(lambda _: text, page.read_text("utf-8")), "utf-8")
+    draw(columns, DOCS / "images" / "performance.png")
+
+
+if __name__ == "__main__":
+    main()
