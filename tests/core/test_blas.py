@@ -127,5 +127,5 @@ def test_ctrl_c_stops_a_factorisation_before_its_end(set_threads, monkeypatch, t
 
     monkeypatch.setattr("fastgp._core._blas.each", each_and_interrupt)
     with pytest.raises(KeyboardInterrupt):
-        fixed_gp(KERNELS["se"], *problem(6000))
-    assert 3 < len(tiles) < 40  # of 91
+        fixed_gp(KERNELS["se"], *problem(3000))
+    assert 3 < len(tiles) < 15  # of 21

@@ -84,7 +84,7 @@ def test_a_factor_survives_pickling():
     assert np.array_equal(pickle.loads(pickle.dumps(factor)).dense(), factor.dense())
 
 
-@pytest.mark.parametrize("n", [1, 95, 96, 97, 200, 803])
+@pytest.mark.parametrize("n", [1, 127, 128, 129, 260, 803])
 def test_the_factor_of_a_gram_matrix_and_its_features_match_scipy(isa, n):
     kernel, (X, _), noise = KERNELS["sum"], problem(n), np.linspace(0.1, 0.2, n)
     basis, lower = bind(kernel, X), np.linalg.cholesky(kernel(X) + np.diag(noise))

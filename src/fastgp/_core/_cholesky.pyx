@@ -21,12 +21,13 @@ from fastgp._core._blas_threads import one_blas_thread
 cnp.import_array()
 
 cdef enum:
-    # BLAS copies the operands of every call, which favours large tiles. Threads need many, and
-    # Ctrl-C waits for one: 0.3 s in a matrix of 30,000 rows.
-    TILES_ACROSS = 8
-    SHORTEST_SIDE = 96
-    LONGEST_SIDE = 480
+    # BLAS copies the operands of every call, which favours large tiles, but threads need several.
+    TILES_ACROSS = 6
+    SHORTEST_SIDE = 128
+    LONGEST_SIDE = 960
     PIVOTS_AT_A_TIME = 96
+
+cdef double MOST_IN_A_TILE = 6e9  # products; Ctrl-C waits some 0.3 s for them
 
 
 def cholesky(matrix, bint overwrite=False, shift=0.0):
@@ -68,11 +69,12 @@ cdef class Tiles:
 
     def __cinit__(self, fgp_int n, shift):
         self.n, self.factor, self.memory = n, Triangular(n), []
-        self.side = fgp_round_up(n // TILES_ACROSS + 1, FGP_BLOCK)
+        self.side = min(n // TILES_ACROSS, <fgp_int>sqrt(MOST_IN_A_TILE / (n + 1)))
         self.side = min(max(self.side, <fgp_int>SHORTEST_SIDE), <fgp_int>LONGEST_SIDE)
+        self.side = fgp_round_up(self.side, FGP_BLOCK)
         self.count = (n + self.side - 1) // self.side
         self.shift = broadcast(self.memory, shift, n)
-        self.corners = new_doubles(self.memory, fgp_round_up(n, FGP_PANEL) * self.side)
+        self.corners = new_doubles(self.memory, fgp_round_up(n, FGP_PANEL) * self.ld(0))
         self.least = new_doubles(self.memory, n)
         self.turns = Turns(self.step_of(self.count, self.count))
 
