@@ -15,7 +15,7 @@ from fastgp._tuning.objectives import HeldOut
 from fastgp._tuning.search import Optimum, Tuning
 from fastgp._util.errors import DataWarning, FastGPWarning, NotFittedError
 from fastgp._util.threads import get_num_threads, set_num_threads
-from fastgp.dynamics import GPNOE, GPSSM, Filter, Trajectory, select_order
+from fastgp.dynamics import GPNOE, GPSSM, Filter, Linearization, Trajectory, select_order
 from fastgp.dynamics._select.order import OrderSelection
 from fastgp.dynamics._train.report import Training
 from fastgp.regression import GPRegressor, SparseGPRegressor
@@ -31,6 +31,7 @@ __all__ = [
     "FunctionDraws",
     "GPRegressor",
     "HeldOut",
+    "Linearization",
     "NotFittedError",
     "Optimum",
     "OrderSelection",

@@ -15,6 +15,7 @@ from fastgp._util.validation import as_count, check_choice
 from fastgp.dynamics._run.filtering import Filter, start_filter
 from fastgp.dynamics._run.free_run import free_run
 from fastgp.dynamics._run.job import METHODS
+from fastgp.dynamics._run.linearization import Linearization, linearize_at
 from fastgp.dynamics._run.prediction import predict_ahead
 from fastgp.dynamics._run.scoring import score_free_run
 from fastgp.dynamics._run.signals import read_inputs
@@ -344,6 +345,38 @@ class DynamicalModel(Estimator):
         True
         """
         return start_filter(self._fitted, y_init, u_init, x0, x0_cov, offset)
+
+    def linearize(self, u: ArrayLike | None = None, x: ArrayLike | None = None) -> Linearization:
+        """The linear state-space model at the steady state for u, or at the state x.
+
+        Parameters
+        ----------
+        u : float or array_like of shape (inputs,)
+            The constant input; None for a model without one.
+        x : array_like of shape (states,), optional
+            A state in the form that ``x0`` takes, or the `x` of another linearisation. It need
+            not be steady.
+
+        Returns
+        -------
+        Linearization
+
+        Raises
+        ------
+        ValueError
+            If there is no steady state, or if there are several, which the message lists. If
+            just one of them is stable, that is taken with a warning.
+
+        Examples
+        --------
+        >>> import fastgp, numpy as np
+        >>> u = np.sin(np.arange(60.0) ** 2)
+        >>> y = np.convolve(u, [0, 1, 0.5, 0.25, 0.125])[:60]
+        >>> linear = fastgp.GPNOE(1, 1, training="one-step").fit(u, y).linearize(0.2)
+        >>> linear.A.round(1), linear.B.round(1), linear.y.round(1)
+        (array([[0.5]]), array([[1.]]), array([0.4]))
+        """
+        return linearize_at(self._fitted, u, x)
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._system is not None

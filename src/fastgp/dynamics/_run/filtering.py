@@ -119,7 +119,7 @@ def start_filter(
     check_start(y_init, x0, x0_cov)
     if not isinstance(offset, bool | np.bool_):
         raise ValueError(f"offset is {offset!r}, but must be True or False.")
-    host, (mean, covariance) = Host(system), prior_of(system)
+    host, (mean, covariance), offset = Host(system), prior_of(system), bool(offset)
     if y_init is not None:
         u, y = read_past(system, y_init, u_init)
         kalman = Filter(host, mean, covariance, None, blind_rows(system), offset)

@@ -28,7 +28,7 @@ def observed(system: System, states: Array) -> Array:
 
 def fed_through(system: System, u: Array) -> Array | float:
     """What inputs (..., inputs) add to the outputs of their own row."""
-    if system.feedthrough is None:
+    if system.feedthrough is None or system.input_mean is None:
         return 0.0
     return np.asarray(np.einsum("...j,ij->...i", u - system.input_mean, system.feedthrough))
 

@@ -131,7 +131,7 @@ def _is_complete(value: Any) -> bool:
 
 
 def _lists_arrays(value: Any, name: str) -> bool:
-    if not (isinstance(value, list | tuple) and len(value) and getattr(value[0], "shape", ())):
+    if not (isinstance(value, list | tuple) and len(value) and getattr(value[0], "ndim", 0)):
         return False
     if len(shapes := {np.shape(table) for table in value}) > 1:
         raise ValueError(

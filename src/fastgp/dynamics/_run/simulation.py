@@ -118,8 +118,8 @@ def run_job(job: Job, executor: Executor | None, progress: Progress) -> Results:
     found = [part for group in each_on(executor, _compute, groups) for part in group]
     for piece, part in zip(pieces, found, strict=True):
         for target, source in zip(share_of(piece), part, strict=True):
-            if target is not None:
-                target[...] = source
+            if target is not None and source is not None:
+                np.copyto(target, source)
     return _settle(job, results)
 
 

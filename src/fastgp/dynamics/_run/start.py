@@ -171,18 +171,18 @@ def _check_rows(name: str, signal: Array, least: int, unit: str) -> None:
         )
 
 
-def as_registers(system: System, x0: Any) -> tuple[Array, bool]:
-    """`x0` as (runs, n_out q), and whether it is a batch."""
+def as_registers(system: System, x0: Any, name: str = "x0") -> tuple[Array, bool]:
+    """A state as (runs, n_out q), and whether it is a batch."""
     n_out, q = system.n_out, system.q
     if system.observation is None:
-        check_names(x0, "x0", system.output_names)
-    state, size = as_floats(x0, "x0"), n_out * q
+        check_names(x0, name, system.output_names)
+    state, size = as_floats(x0, name), n_out * q
     if n_out > 1 and state.shape[-2:] == (n_out, q):
         state = state.reshape(*state.shape[:-2], size)
     if state.ndim > 2 or (state.shape[-1] if state.ndim else 1) != size:
         lags = f": its {n_out} latest outputs, oldest first" if n_out > 1 else ""
         raise ValueError(
-            f"x0 has shape {state.shape}, but this model's state is {size} number(s){lags}. "
+            f"{name} has shape {state.shape}, but this model's state is {size} number(s){lags}. "
             f"Pass shape ({size},), or a batch (runs, {size})."
         )
     registers = state.reshape(-1, size)
