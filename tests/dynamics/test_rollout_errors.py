@@ -8,6 +8,7 @@ from fastgp._core._draws import DrawnRollout
 from fastgp._core._filter import KalmanFilter
 from fastgp._core._propagation import LinearRollout, MomentRollout, SigmaRollout
 from fastgp._core._rollout import Rollout
+from fastgp._core._rows import shifted, transformed
 from fastgp._core._stepper import Stepper
 from fastgp.dynamics._run.host import Host
 from tests.common import fixed_gp
@@ -178,3 +179,18 @@ def test_records_of_different_lengths_are_no_batch():
     model = model_of(fixed_gp(k.Linear(), X, X[:, 0]))
     with pytest.raises(ValueError, match=r"u lists arrays of the shapes \[\(3,\), \(5,\)\]"):
         model.simulate([np.zeros(5), np.zeros(3)], x0=0.0)
+
+
+def test_the_loops_over_rows_refuse_arrays_that_do_not_fit():
+    u, earlier = np.zeros((3, 5, 2)), np.zeros((1, 2, 2))
+    assert shifted(u, earlier, (0, 2), 0, 5).shape == (3, 5, 2)
+    for words, call in [
+        ("lack", lambda: shifted(u, earlier, (0, 3), 0, 5)),
+        ("lack", lambda: shifted(u, earlier, (0, 2), 0, 6)),
+        ("signals of 1", lambda: shifted(u, earlier, (0,), 0, 5)),
+        ("signals of 2", lambda: shifted(u, u[:2], (0, 2), 0, 5)),
+        ("three axes", lambda: shifted(u[0], earlier, (0, 2), 0, 5)),
+        ("do not fit", lambda: transformed(u, np.eye(3))),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            call()

@@ -139,3 +139,38 @@ def test_sampled_angles_have_a_circular_mean_and_std():
     assert_close(
         run.samples, wrapped(model.simulate(np.zeros(3), x0=[3.1, 3.1], **options).samples)
     )
+
+
+@given(
+    delays=st.lists(st.integers(0, 4), max_size=3),
+    n_out=st.integers(1, 3),
+    outputs=st.integers(1, 2),
+    k=st.integers(1, 12),
+    kind=st.sampled_from(["hidden", "disturbed", "lags", "measured"]),
+    order=st.sampled_from("CF"),
+)
+def test_every_verb_agrees_on_every_structure(delays, n_out, outputs, k, kind, order):
+    width, hidden = len(delays), kind in ("hidden", "disturbed")
+    q, n_out, n_in = (3, 1, 1) if hidden else (outputs, n_out, 2)
+    fields = {"state_mean": np.zeros(n_out * q), "state_covariance": 0.3 * np.eye(n_out * q)}
+    if hidden:
+        fields |= {"observation": inputs(outputs, 3), "n_outputs": outputs}
+        fields |= {"feedthrough": inputs(outputs, width), "input_mean": inputs(width)}
+    gp, process = stable_gp(n_out * q + n_in * width, q), 0.01 * (kind != "hidden")
+    fields = {} if kind == "measured" else fields
+    model = model_of(gp, n_out, n_in, delays or 1, 0.01, process, flat=False, **fields)
+    u, k = np.asarray(inputs(16, width), order=order), max(k, model._system.least_past)
+    y = np.asarray(model.simulate(u, x0=inputs(n_out * q)).mean + 0.01, order=order)
+    y[1:3, 0] = np.nan
+
+    run = model.simulate(u, y[:k], method="linear")
+    assert_close(model.simulate(u, y[:k]).mean, run.mean)
+    batch = model.simulate(np.stack([-u, u]), y[:k], method="linear")
+    assert_close(batch.std[1], run.std)
+    stepper = model.stepper(y[:k], u[:k])
+    assert_close(np.array([stepper.step(row) for row in u[k:]]), run.mean[k:])
+    if kind != "hidden":
+        mean, std = model.predict(u, y, 16 - k, return_std=True)
+        assert_close(mean[-1], run.mean[-1])
+        assert_close(std[-1], run.std[-1])
+    assert model.simulate(np.empty((0, 16, width)), y[:k], method="sample").std.shape[0] == 0

@@ -79,7 +79,7 @@ class _Problem:
         """The fit of states v (S, q) to the first row and so many after it."""
         predictor, (count, q) = self.system.posterior.predictor, v.shape
         initial, weights = self.mean + v @ self.root.T, self.weights[: steps + 1]
-        inputs = np.tile(self.inputs[:steps], (count, 1, 1))
+        inputs = self.inputs[None, :steps].repeat(count, axis=0)
         points, values = _shooting.run(
             predictor, initial, inputs, np.full(count, steps), *self.limits
         )
@@ -92,8 +92,10 @@ class _Problem:
         slopes = predictor.jacobian(points.reshape(count * steps, -1))[..., :q]
         slopes = slopes.reshape(count, steps, q, q) * free[..., None]
         readout = self.observation.slopes(states) * weights[..., None]
-        later = _shooting.Sensitivity(slopes, np.ascontiguousarray(readout[:, 1:])).to_initial()
-        effect = _bounded(np.concatenate([readout[:, 0], later], axis=1), 0) @ self.root
+        later = _shooting.Sensitivity(*map(np.ascontiguousarray, (slopes, readout[:, 1:])))
+        effect = (
+            _bounded(np.concatenate([readout[:, 0], later.to_initial()], axis=1), 0) @ self.root
+        )
         curvature = effect.swapaxes(1, 2) @ effect
         curvature += np.eye(q) * (1 + 1e-13 * curvature)
         loss = np.square(errors).sum(axis=1) + np.square(v).sum(axis=1)

@@ -6,7 +6,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 from fastgp._util.progress import Progress
-from fastgp._util.typing import Array, Seed
+from fastgp._util.typing import Seed
 from fastgp._util.validation import as_count
 from fastgp.dynamics._run.job import Job
 from fastgp.dynamics._run.signals import Inputs
@@ -18,6 +18,7 @@ from fastgp.dynamics._run.trajectory import Trajectory
 from fastgp.dynamics._system import System
 
 MOST_SAMPLES = 10**7
+_ALL = slice(None)
 
 
 def free_run(
@@ -52,16 +53,16 @@ def free_run(
             states, mean = found.states[0], found.outputs[0]
             std = None if found.std is None else found.std[0]
 
-    def shaped(array: Array, flat: bool = system.flat) -> Array:
-        if u.rows is not None:
-            array = array.take(u.rows, axis=-2)
-        return array[slice(None) if batched else 0, ..., 0 if flat else slice(None)]
-
+    if u.rows is not None:
+        mean, states = mean.take(u.rows, axis=-2), states.take(u.rows, axis=-2)
+        std = None if std is None else std.take(u.rows, axis=-2)
+        samples = None if samples is None else samples.take(u.rows, axis=-2)
+    at = _ALL if batched else 0, ..., 0 if system.flat else _ALL
     return Trajectory(
-        shaped(mean),
-        None if std is None else shaped(std),
-        None if samples is None else shaped(samples),
-        shaped(states, False),
+        mean[at],
+        None if std is None else std[at],
+        None if samples is None else samples[at],
+        states[at[0]],
         u.labels,
         system.output_names,
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from fastgp._core._rows import transformed
 from fastgp._util.typing import Array
 from fastgp.dynamics._records.angles import TURN, wrap
 from fastgp.dynamics._run.gaussian import prior_of, root_of
@@ -22,7 +23,7 @@ def observation_of(system: System) -> Observation:
 def observed(system: System, states: Array) -> Array:
     """g of states (..., q). It is `states` itself where they are the outputs."""
     if isinstance(system.observation, np.ndarray):
-        return np.asarray(np.einsum("...j,ij->...i", states, system.observation))
+        return transformed(states, system.observation)
     return states if system.observation is None else observation_of(system)(states)
 
 
@@ -30,7 +31,7 @@ def fed_through(system: System, u: Array) -> Array | float:
     """What inputs (..., inputs) add to the outputs of their own row."""
     if system.feedthrough is None or system.input_mean is None:
         return 0.0
-    return np.asarray(np.einsum("...j,ij->...i", u - system.input_mean, system.feedthrough))
+    return transformed(u - system.input_mean, system.feedthrough)
 
 
 def spread_of_outputs(system: System) -> Array:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastgp._core._rows import is_complete
 from fastgp._util.typing import Array, Indices
 from fastgp._util.validation import Names, as_count, as_floats, check_names
 from fastgp.dynamics._records import tables
@@ -35,7 +36,7 @@ def read_inputs(system: System, u: Any, steps: Any = None, name: str = "u") -> I
         if steps is None:
             raise ValueError("This model has no input, so pass steps=, the number of rows.")
         return Inputs(np.empty((1, steps, 0)))
-    if _is_complete(u):
+    if is_complete(u):
         inputs = Inputs(*_shaped(u, name, system.n_inputs))
     elif _lists_arrays(u, name):
         inputs = _read_list(system, u, name)
@@ -54,7 +55,7 @@ def read_measured(system: System, y_init: Any, rows: Indices | None = None) -> t
     A single row may be 1-D. Its rows are those of the inputs, whose `rows` put it on the grid.
     """
     width, listed = system.n_outputs, False
-    if _is_complete(y_init):
+    if is_complete(y_init):
         values = y_init
     elif listed := _lists_arrays(y_init, "y_init"):
         values = np.array([_untimed(item, "y_init", system.output_names) for item in y_init])
@@ -120,18 +121,9 @@ def check_within(k: int, steps: int) -> None:
         )
 
 
-def _is_complete(value: Any) -> bool:
-    """Whether this is an array that needs no conversion and has no gap."""
-    return (
-        type(value) is np.ndarray
-        and value.dtype == np.float64
-        and value.flags.aligned
-        and np.count_nonzero(np.isfinite(value)) == value.size
-    )
-
-
 def _lists_arrays(value: Any, name: str) -> bool:
-    if not (isinstance(value, list | tuple) and len(value) and getattr(value[0], "ndim", 0)):
+    first = value[0] if isinstance(value, list | tuple) and value else None
+    if getattr(first, "shape", ()) == ():
         return False
     if len(shapes := {np.shape(table) for table in value}) > 1:
         raise ValueError(

@@ -82,7 +82,7 @@ def run_briefly(
         raise
     outputs = observed(system, states)
     if _are_changed(system, start):
-        outputs = outputs.copy()
+        outputs = outputs.copy() if outputs is states else outputs
         _complete(system, outputs, u, start)
     return states, outputs
 

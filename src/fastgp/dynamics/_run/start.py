@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastgp._core._filter import KalmanFilter
+from fastgp._core._rows import is_complete
 from fastgp._util.resources import check_memory
 from fastgp._util.typing import Array
 from fastgp._util.validation import as_floats, check_names
@@ -95,7 +96,7 @@ def from_outputs(
     k, q = y.shape[1], system.q
     if system.state_mean is None:
         _check_rows("y_init", y, system.n_out if knows_earlier else system.history, "rows")
-        if not np.count_nonzero(np.isnan(y)):
+        if is_complete(y) or not np.isnan(y).any():
             y = unwrapped(system, y)
             return Start(y, y[:, -system.n_out :].reshape(len(y), system.n_out * q), earlier)
     _check_rows("y_init", y, 1, "row")
@@ -176,7 +177,7 @@ def as_registers(system: System, x0: Any, name: str = "x0") -> tuple[Array, bool
     n_out, q = system.n_out, system.q
     if system.observation is None:
         check_names(x0, name, system.output_names)
-    state, size = as_floats(x0, name), n_out * q
+    state, size = x0 if is_complete(x0) else as_floats(x0, name), n_out * q
     if n_out > 1 and state.shape[-2:] == (n_out, q):
         state = state.reshape(*state.shape[:-2], size)
     if state.ndim > 2 or (state.shape[-1] if state.ndim else 1) != size:
