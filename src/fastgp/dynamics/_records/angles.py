@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter, uniform_filter1d
 
 from fastgp._util.typing import Array
 from fastgp.dynamics._records.gaps import Mask
@@ -66,6 +65,8 @@ def unwrap(column: Array) -> Array:
     Across a gap it is taken to turn as fast as on both sides. Each sample goes to the turn that is
     nearest to its neighbours' mean direction, so that a spike cannot slip all later ones by a turn.
     """
+    from scipy.ndimage import median_filter, uniform_filter1d
+
     rows = np.flatnonzero(~np.isnan(column))
     if len(rows) < 2:
         return column.copy()
@@ -79,3 +80,37 @@ def unwrap(column: Array) -> Array:
     unwrapped = column.copy()
     unwrapped[rows] += TURN * (turns - turns[0])
     return unwrapped
+
+
+class Wrap(NamedTuple):
+    """How a column wraps."""
+
+    turn: float  # 2 pi or 360
+    floor: float  # in radians
+
+
+def find_wrap(column: Array) -> Wrap | None:
+    """Whether a column leaves one end of a turn and goes on smoothly from the other."""
+    known = column[~np.isnan(column)]
+    known = known[np.diff(known / 2, prepend=np.nan) != 0]
+    for turn in TURN, 360.0:
+        for floor in -np.pi, 0.0:
+            inside = ~beyond_turn(known * (TURN / turn), floor)
+            if len(known) < 3 * _WINDOW or inside.mean() < 0.9:
+                continue
+            angle = known[inside] * (TURN / turn)
+            steps, near_end = np.diff(angle), abs(angle - floor - np.pi) > np.pi - 1
+            jumps = (abs(steps) > 1.4 * np.pi) & (near_end[1:] | near_end[:-1])
+            # Unwrapped, a step across the end is as like its neighbours as any other step.
+            bends = abs(np.diff(wrap(steps), prepend=np.nan, append=np.nan))
+            bends = np.fmax(bends[1:], bends[:-1])
+            if jumps.any() and not jumps.all():
+                usual = np.quantile(bends[~jumps], 0.9)
+                within = np.mean(abs(angle - floor - np.pi) <= np.pi + usual + 1e-3) > 0.995
+                if (
+                    within
+                    and usual < 1
+                    and np.median(bends[jumps]) <= min(1.5 * usual + 1e-3, jumps.sum() / 3)
+                ):
+                    return Wrap(turn, floor)
+    return None

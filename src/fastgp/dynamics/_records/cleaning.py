@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgp._util.typing import Array, Indices
-from fastgp.dynamics._records import spoiled
-from fastgp.dynamics._records.angles import unwrap
+from fastgp.dynamics._records._spoiled.search import APART, Fault, find_faults
+from fastgp.dynamics._records.angles import TURN, find_wrap, unwrap
 from fastgp.dynamics._records.findings import count_of, name_rows
 from fastgp.dynamics._records.gaps import (
     LONGEST_BRIDGE,
@@ -21,10 +21,10 @@ from fastgp.dynamics._records.gaps import (
 )
 
 _SET_ASIDE = {
-    spoiled.FILLER: "holds a filler value",
-    spoiled.SPIKE: "has spikes",
-    spoiled.FROZEN: "is frozen",
-    spoiled.REPEAT: "only repeats its last reading",
+    Fault.FILLER: "holds a filler value",
+    Fault.SPIKE: "has spikes",
+    Fault.FROZEN: "is frozen",
+    Fault.REPEAT: "only repeats its last reading",
 }
 _KEEP = (
     "report_.ignored_y and report_.ignored_u mark what was left out. If it is real, pass "
@@ -56,17 +56,33 @@ class Cleaned(NamedTuple):
     findings: list[Finding]
 
 
-def faults_of(logs: list[Log], angles: dict[int, float], skip: bool) -> list[np.ndarray]:
-    """Why each sample is not to be used. Logs are judged together, as they are of one plant."""
-    if not skip:
-        return [np.isnan(log.signals) * np.int8(spoiled.MISSING) for log in logs]
-    rows, end = [], 0
+def screen(
+    logs: list[Log], labels: list[str], angles: dict[int, float], skip: bool
+) -> tuple[list[np.ndarray], list[Finding]]:
+    """The `Fault` of each sample, and the outputs that wrap although they are not in `angles`.
+
+    The logs are judged together, as they are of one plant.
+    """
+    rows, end, n = [], 0, logs[0].n_inputs
     for log in logs:
-        rows.append(end + np.cumsum(np.minimum(np.diff(log.ticks, prepend=0), spoiled.APART)))
-        end = rows[-1][-1] + spoiled.APART
+        rows.append(end + np.cumsum(np.minimum(np.diff(log.ticks, prepend=0), APART)))
+        end = rows[-1][-1] + APART
     grid = on_grid(np.vstack([log.signals for log in logs]), np.concatenate(rows))
-    faults = spoiled.find_faults(grid[:, : logs[0].n_inputs], grid[:, logs[0].n_inputs :], angles)
-    return [faults[own] for own in rows]
+    floors, findings = dict(angles), []
+    for column, y in enumerate(grid.T[n:]):
+        if column in angles or (wrap := find_wrap(y)) is None:
+            continue
+        y *= TURN / wrap.turn  # so that its jumps are not taken for faults
+        floors[column] = wrap.floor
+        unit, first = ("2 pi", "") if wrap.turn == TURN else ("360", "convert it to radians and ")
+        label = labels[n + column].replace("column", "Column", 1)
+        cure = f"If it is one, {first}pass angles={sorted(floors)}."
+        findings.append((f"{label} jumps by {unit} as an angle does that wraps.", cure))
+    if skip:
+        faults = find_faults(grid[:, :n], grid[:, n:], floors)
+    else:
+        faults = np.isnan(grid) * np.int8(Fault.MISSING)
+    return [faults[own] for own in rows], findings
 
 
 def clean(log: Log, faults: np.ndarray, angles: tuple[int, ...]) -> Cleaned:
@@ -98,7 +114,7 @@ def _faults_in_words(log: Log, faults: np.ndarray) -> list[Finding]:
         label = log.labels[column].replace("column", "Column", 1)
         for fault in np.unique(faults[faults[:, column] > 0, column]):
             where = name_rows(np.flatnonzero(faults[:, column] == fault))
-            if fault == spoiled.MISSING:
+            if fault == Fault.MISSING:
                 cure = _FILL if column < log.n_inputs else None
                 findings.append((f"{label} is missing at {where}.", cure))
             else:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastgp._util.validation import Names, check_choice
 from fastgp.dynamics._records.angles import floor_of, read_angles
-from fastgp.dynamics._records.cleaning import Cleaned, Log, clean, faults_of
+from fastgp.dynamics._records.cleaning import Cleaned, Log, clean, screen
 from fastgp.dynamics._records.clock import Clock, check_dt, shared_clock
 from fastgp.dynamics._records.findings import label_of
 from fastgp.dynamics._records.records import Records, Source
@@ -58,12 +58,12 @@ def read_records(
     _check_not_empty(signals, labels, "at all")
     angles = read_angles(angles, len(labels) - n, ys[0].names)
     floors = {column: floor_of(signals[:, n + column], labels[n + column]) for column in angles}
-    faults = faults_of(logs, floors, bad_data == "skip")
+    faults, findings = screen(logs, labels, floors, bad_data == "skip")
     parts = [clean(log, found, angles) for log, found in zip(logs, faults, strict=True)]
     signals = np.vstack([part.signals for part in parts])
     _check_not_empty(signals[:, n:], labels[n:], "outside the long gaps of u")
 
-    findings = [finding for part in parts for finding in part.findings]
+    findings += [finding for part in parts for finding in part.findings]
     split = [len(part.lengths) > 1 or part.rows.min() < 0 for part in parts for _ in part.lengths]
     ignored_u = [p.ignored[:, :n].reshape(t.values.shape) for p, t in zip(parts, us, strict=True)]
     ignored_y = [p.ignored[:, n:].reshape(t.values.shape) for p, t in zip(parts, ys, strict=True)]

@@ -1,0 +1,1 @@
+"""Tells samples that are no measurements from what a plant really does."""

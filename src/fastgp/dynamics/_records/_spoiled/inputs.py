@@ -1,0 +1,154 @@
+"""Faults of a logged input.
+
+An input may do anything: step, pulse, or rest for hours. So only the outputs can show that its
+record is wrong, by not answering what it shows, or by answering what it does not.
+"""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from fastgp._util.typing import Array
+from fastgp.dynamics._records._spoiled.arx import (
+    FEWEST_SAMPLES,
+    LONGEST_DELAY,
+    filled,
+    filtered,
+    fit_arx,
+    matched,
+    scale_of,
+    widened,
+)
+from fastgp.dynamics._records._spoiled.causes import coincide
+from fastgp.dynamics._records._spoiled.levels import bumps, credible, far_out, levels_of
+from fastgp.dynamics._records.gaps import Mask, mask_of, runs_of
+
+_EVIDENCE = 50  # the chi-square from which an output counts as depending on an input
+_SIGMAS = 4.5
+_SMALLEST = 1.5  # of the input's deviation: the least that a spike must be off
+_BRIEF = 3  # rows
+_SHORTEST_SPELL = 15
+_UNREST = 1.4  # how much larger than elsewhere the innovations are under a frozen input
+
+
+def find_input_faults(u: Array, y: Array) -> tuple[Mask, Mask]:
+    """The spikes and the frozen spells of u (T, inputs), given outputs y that are sound."""
+    spikes, frozen = np.zeros(u.shape, bool), np.zeros(u.shape, bool)
+    far, odd, spells = np.zeros((3, *u.shape), bool)
+    for j, column in enumerate(u.T):
+        if len(rows := np.flatnonzero(~np.isnan(column))) >= FEWEST_SAMPLES:
+            far[rows, j] = _far_tiers(column[rows])
+            rows = rows[~far[rows, j]]
+            odd[rows, j], spells[rows, j] = _stand_out(column[rows]), _spells(column[rows])
+    suspects = far | odd | spells
+    outputs = [column for column in y.T if np.sum(~np.isnan(column)) >= FEWEST_SAMPLES]
+    if not suspects.any() or not outputs:
+        return spikes, frozen
+    repaired, models = filled(np.where(far | odd, np.nan, u)), []
+    for column in outputs:
+        model = fit_arx(column, np.where(suspects, np.nan, u))
+        errors = model.innovations(model.restored(column, repaired)[0], repaired)
+        errors[np.isnan(column) | (np.arange(len(column)) < len(model.a))] = np.nan
+        models.append((model, errors))
+    for j in np.flatnonzero(suspects.any(axis=0)):
+        heard = [(model.b[j], errors) for model, errors in models if model.evidence[j] > _EVIDENCE]
+        sizes = [np.nan_to_num(abs(errors)) for _, errors in models]
+        spikes[:, j] = _unanswered(far[:, j], sizes, outputs, bool(heard))
+        if heard:
+            x = np.where(far[:, j], np.nan, u[:, j])
+            spikes[:, j] |= _denied(odd[:, j], x - repaired[:, j], x, heard, sizes)
+            frozen[:, j] = _belied(spells[:, j], u[:, j], repaired[:, j], heard)
+    return spikes, frozen
+
+
+def _far_tiers(x: Array) -> Mask:
+    """The far values, and those that are as far from the rest."""
+    far = far_out(x)
+    if far.any():
+        far[~far] = _far_tiers(x[~far])
+    return far
+
+
+def _stand_out(x: Array) -> Mask:
+    """Brief excursions that are much larger than the input's usual ones."""
+    heights, spread = abs(bumps(x)), scale_of(x - np.median(x))
+    return np.asarray(heights > max(1.5 * np.quantile(heights, 0.94), _SMALLEST * spread))
+
+
+def _spells(x: Array) -> Mask:
+    """The repeats in runs of one value that outlast the usual ones by far."""
+    starts, stops = levels_of(x)
+    lengths = stops - starts
+    long = lengths >= max(_SHORTEST_SPELL, 3 * np.quantile(lengths, 0.9))
+    return mask_of(starts[long] + 1, stops[long], len(x))
+
+
+def _unanswered(far: Mask, sizes: list[Array], outputs: list[Array], heard: bool) -> Mask:
+    """The far values after which the outputs go on as ever."""
+    starts, stops = runs_of(far)
+    brief, elsewhere = stops - starts <= _BRIEF, ~widened(far, 0, LONGEST_DELAY)
+    wrong = np.where(brief, ~coincide(starts, sizes, 1), heard)
+    for y in outputs:
+        usual = y[elsewhere & ~np.isnan(y)]
+        if len(usual) >= FEWEST_SAMPLES:
+            beyond = abs(y - (usual.min() + usual.max()) / 2) > np.ptp(usual)
+            count = np.append(0, np.cumsum(beyond))
+            wrong &= count[np.minimum(stops + LONGEST_DELAY, len(y))] == count[starts]
+    return mask_of(starts[wrong], stops[wrong], len(far))
+
+
+def _denied(
+    odd: Mask, heights: Array, x: Array, heard: list[tuple[Array, Array]], sizes: list[Array]
+) -> Mask:
+    """The excursions of which the outputs show nothing, although they would have to."""
+    rows, denied = np.flatnonzero(odd), np.zeros(len(odd), bool)
+    if not len(rows):
+        return denied
+    # The height that each output implies, averaged by its precision.
+    total, precision, seen = np.zeros(len(odd)), 0.0, np.zeros(len(odd), bool)
+    for taps, errors in heard:
+        implied = matched(np.nan_to_num(errors), taps)
+        share = matched(1.0 * ~np.isnan(errors), taps**2) * np.sum(taps**4) / (taps @ taps)
+        seen |= share > 0.7 * np.median(share)
+        weight = 1 / (scale_of(implied) ** 2 + 1e-12)
+        total, precision = total + weight * implied, precision + weight
+    logged, shown = abs(heights[rows]), (total / precision)[rows] * np.sign(heights[rows])
+    noise = scale_of(total / precision) + 1e-6
+    # Where the input steps or is rough, a straight line is a poor guess at its true value.
+    steps = abs(
+        np.diff(filled(np.where(odd, np.nan, x)[:, None])[:, 0], prepend=np.nan, append=np.nan)
+    )
+    doubt = np.hypot(
+        noise, np.hypot(np.fmax(steps[rows], steps[rows + 1]), scale_of(bumps(x[~np.isnan(x)])))
+    )
+    silent = (abs(shown) < _SIGMAS * doubt) & (shown < logged / 2) & seen[rows]
+    sure = silent & (logged - shown > _SIGMAS * noise)
+    together = np.sum(logged * (logged - shown)) / np.linalg.norm(logged) > _SIGMAS * noise
+    # A plant that saturates answers large pulses only a little, but all of them.
+    answers = np.sum(np.clip(shown / doubt, -3, 3)) / np.sqrt(len(rows)) > 3
+    wrong = sure & (shown < noise) if answers else silent if together else sure
+    denied[rows] = wrong & ~coincide(rows, sizes, 1) if answers else wrong
+    known = ~np.isnan(x)
+    denied[known] = credible(denied[known], heights[known], x[known])
+    return denied
+
+
+def _belied(spells: Mask, x: Array, repaired: Array, heard: list[tuple[Array, Array]]) -> Mask:
+    """The spells in which an output keeps being surprised, as it would be by a moving input."""
+    belied, rows = np.zeros(len(spells), bool), np.flatnonzero(~np.isnan(x))
+    firsts, ends = runs_of(spells[rows])
+    # The effect of a slow input shows better in the mean of a few innovations.
+    for (taps, errors), width in itertools.product(heard if len(firsts) else (), (1, 6)):
+        means = filtered(np.nan_to_num(errors), np.ones(width))
+        effect = filtered(filtered(repaired, taps), np.ones(width)).std()
+        delay, known = int(np.argmax(abs(taps))), ~np.isnan(errors)
+        usual = scale_of(means[known & ~widened(spells, 0, delay + width)])
+        for start, stop in zip(rows[firsts], rows[ends - 1] + 1, strict=True):
+            during = slice(start + delay + _BRIEF + width, stop + delay)
+            if len(inside := means[during][known[during]]) >= _SHORTEST_SPELL // 2:
+                unrest = np.quantile(abs(inside - np.median(inside)), 0.7)
+                least = (_UNREST + 2 * np.sqrt(width / len(inside))) * usual
+                belied[start:stop] |= unrest > max(least, effect / 3)
+    return belied & spells
