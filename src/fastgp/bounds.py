@@ -2,8 +2,8 @@
 
 Each is the mean plus and minus ``beta`` latent standard deviations. `robust` and `scenario` take
 the function to be a draw from the GP. `information_theoretic` and `self_normalized` hold for any
-function of a bounded RKHS norm, if kernel, noise and mean function were fixed before the data were
-seen. With several outputs, the confidence is that all of them are held together.
+function of a bounded RKHS norm, if kernel, noise, mean function and the rows that count were fixed
+before the data were seen. With several outputs, the confidence is that all are held together.
 """
 
 from __future__ import annotations
@@ -286,7 +286,7 @@ def information_theoretic(
     gains = np.empty(len(norms))
     for expansion in fit.posterior.expansions:
         first = expansion.outputs[0]
-        noise = float(np.min(fit.noise[first])) + fit.jitter[first]
+        noise = float(np.min(fit.data.observed(first).variance)) + fit.jitter[first]
         if noise == 0:
             raise ValueError(
                 "This model's noise variance is 0, so the information gain is infinite. "
@@ -340,9 +340,10 @@ def self_normalized(
     fit, risk = _exact(gp, "self_normalized")._fitted, _risk_per_output(gp, confidence)
     beta = _per_output(gp, rkhs_norm, "rkhs_norm")
     scales = None if noise_std is None else _per_output(gp, noise_std, "noise_std")
-    for output, (noise, jitter) in enumerate(zip(fit.noise, fit.jitter, strict=True)):
-        real = np.full(len(fit.X), noise if scales is None else scales[output] ** 2)
-        assumed = np.full(len(fit.X), noise + jitter)
+    for output, jitter in enumerate(fit.jitter):
+        seen = fit.data.observed(output)
+        real = np.full(len(seen.X), seen.variance if scales is None else scales[output] ** 2)
+        assumed = np.full(len(seen.X), seen.variance + jitter)
         if not real.any():
             continue  # Without noise, the error is at most B standard deviations for sure.
         if not assumed.all():

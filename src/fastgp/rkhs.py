@@ -8,15 +8,17 @@ import math
 import numbers
 from collections import Counter
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Literal, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastgp._core._basis import Basis
 from fastgp._core._blas import absorb_rows, gram, matmul
 from fastgp._core._cholesky import cholesky
 from fastgp._core._triangular import from_dense
 from fastgp._util.frozen import Frozen
+from fastgp._util.resources import check_memory
 from fastgp._util.threads import spread
 from fastgp._util.typing import Array
 from fastgp._util.validation import (
@@ -31,9 +33,6 @@ from fastgp.kernels import Kernel
 from fastgp.kernels._base import as_kernel
 from fastgp.kernels._program import Factor, Term, bind, flatten
 from fastgp.regression._base import Regressor, as_regressor
-
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
 
 __all__ = [
     "Function",
@@ -60,6 +59,13 @@ class Function(Frozen):
     kernel : Kernel
     centers : array_like of shape (n, d)
     weights : array_like of shape (n,)
+
+    Examples
+    --------
+    >>> from fastgp import kernels, rkhs
+    >>> f = rkhs.Function(kernels.Linear(1.0, 0.0), centers=[1.0], weights=[3.0])  # 3 z
+    >>> (2 * f - f)(2.0)
+    6.0
     """
 
     kernel: Kernel
@@ -90,12 +96,28 @@ class Function(Frozen):
         vars(self).update(_names=names)
         return self
 
-    def __call__(self, Z: ArrayLike) -> Any:
-        """The values at points (m, d), or a float at one point (d,)."""
+    def __call__(self, Z: ArrayLike) -> float | Array:
+        """The values at some points.
+
+        Parameters
+        ----------
+        Z : array_like of shape (m, d) or (d,)
+
+        Returns
+        -------
+        ndarray of shape (m,), or a float for one point
+
+        Examples
+        --------
+        >>> from fastgp import kernels, rkhs
+        >>> f = rkhs.Function(kernels.Linear(1.0, 0.0), centers=[1.0], weights=[3.0])  # 3 z
+        >>> f([1.0, 2.0])
+        array([3., 6.])
+        """
         check_names(Z, "Z", self._names)
         d = self.centers.shape[1]
         if np.ndim(Z) == 0 or (d > 1 and np.shape(Z) == (d,)):
-            return float(self(as_floats(Z, "Z").reshape(1, -1))[0])
+            return np.asarray(self(as_floats(Z, "Z").reshape(1, -1))).item()
         points = as_points(Z, "Z", d, owner="this function")
         basis, values = self._basis, np.empty(len(points))
         size = max(_TILE_ENTRIES // max(len(self.weights), 1), 8)
@@ -109,16 +131,63 @@ class Function(Frozen):
         return values
 
     def inner(self, other: Function) -> float:
-        """The RKHS inner product, ``weights' kernel(centers, other.centers) other.weights``."""
+        """The RKHS inner product, ``weights' kernel(centers, other.centers) other.weights``.
+
+        Parameters
+        ----------
+        other : Function
+            Of the same kernel.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> from fastgp import kernels, rkhs
+        >>> f = rkhs.Function(kernels.Linear(1.0, 0.0), centers=[1.0], weights=[3.0])  # 3 z
+        >>> f.inner(2 * f)
+        18.0
+        """
         self._check_alike(other)
         return float(np.einsum("i,i", self(other.centers), other.weights))
 
     def norm(self) -> float:
-        """The RKHS norm, ``sqrt(weights' K weights)``."""
+        """The RKHS norm, ``sqrt(weights' K weights)``.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> from fastgp import kernels, rkhs
+        >>> f = rkhs.Function(kernels.Linear(1.0, 0.0), centers=[1.0], weights=[3.0])  # 3 z
+        >>> f.norm()
+        3.0
+        """
         return math.sqrt(max(self.inner(self), 0.0))
 
     def difference_bound(self, X: ArrayLike, Z: ArrayLike | None = None) -> Array:
-        """The matrix of ``norm * distance``, which bounds ``|f(X[i]) - f(Z[j])|``."""
+        """The matrix of ``norm * distance``, which bounds ``|f(X[i]) - f(Z[j])|``.
+
+        Parameters
+        ----------
+        X : array_like of shape (n, d)
+        Z : array_like of shape (m, d), optional
+            The same as `X` by default.
+
+        Returns
+        -------
+        ndarray of shape (n, m)
+
+        Examples
+        --------
+        >>> from fastgp import kernels, rkhs
+        >>> f = rkhs.Function(kernels.Linear(1.0, 0.0), centers=[1.0], weights=[3.0])  # 3 z
+        >>> f.difference_bound([0.0], [1.0, 2.0])
+        array([[3., 6.]])
+        """
         points = as_points(X, "X", self.centers.shape[1], self._names, "this function")
         check_names(Z, "Z", self._names)
         return self.norm() * distance(self.kernel, points, Z)
@@ -177,7 +246,25 @@ def _formula(kernel: Kernel, d: int) -> Any:
 
 
 def distance(kernel: Kernel, X: ArrayLike, Z: ArrayLike | None = None) -> Array:
-    """The kernel's metric ``sqrt(k(x, x) - 2 k(x, z) + k(z, z))``, shaped like ``kernel(X, Z)``."""
+    """The kernel's metric ``sqrt(k(x, x) - 2 k(x, z) + k(z, z))``, shaped like ``kernel(X, Z)``.
+
+    Parameters
+    ----------
+    kernel : Kernel
+    X : array_like of shape (n, d)
+    Z : array_like of shape (m, d), optional
+        The same as `X` by default.
+
+    Returns
+    -------
+    ndarray of shape (n, m)
+
+    Examples
+    --------
+    >>> from fastgp import kernels, rkhs
+    >>> rkhs.distance(kernels.Matern(), [0.0], [0.0, 100.0]).round(3)
+    array([[0.   , 1.414]])
+    """
     distances = as_kernel(kernel)(X, Z)
     own, others = kernel.diag(X), kernel.diag(X if Z is None else Z)
 
@@ -191,10 +278,25 @@ def distance(kernel: Kernel, X: ArrayLike, Z: ArrayLike | None = None) -> Array:
     return distances
 
 
-def posterior_mean(gp: Regressor) -> Any:
+def posterior_mean(gp: Regressor) -> Function | list[Function]:
     """A regressor's posterior mean less its prior mean, as a `Function`; a list if y was 2-D.
 
     Its norm is no upper bound on that of the function behind the data.
+
+    Parameters
+    ----------
+    gp : GPRegressor or SparseGPRegressor
+
+    Returns
+    -------
+    Function or list of Function
+
+    Examples
+    --------
+    >>> import fastgp
+    >>> gp = fastgp.GPRegressor(fastgp.kernels.Constant(1.0), 0.25, "zero", optimize=None)
+    >>> round(fastgp.rkhs.posterior_mean(gp.fit([[0.0]], [1.0])).norm(), 3)
+    0.8
     """
     posterior = as_regressor(gp)._fitted.posterior
     expansions = map(posterior.expansion_of, range(posterior.n_outputs))
@@ -209,6 +311,22 @@ def features(kernel: Kernel, X: ArrayLike) -> Array:
 
     It exists for `Constant`, `Linear` and `Polynomial`, and their sums, products and multiples.
     A polynomial's monomials run from the lowest degree to the highest, each in dictionary order.
+
+    Parameters
+    ----------
+    kernel : Kernel
+        With at most 100,000 features.
+    X : array_like of shape (m, d)
+
+    Returns
+    -------
+    ndarray of shape (m, features)
+
+    Examples
+    --------
+    >>> from fastgp import kernels, rkhs
+    >>> rkhs.features(kernels.Polynomial(2, 1.0, 1.0), [3.0]).round(2)  # 1, sqrt(2) z, z^2
+    array([[1.  , 4.24, 9.  ]])
     """
     points = as_points(X, "X")
     program, values = flatten(as_kernel(kernel), points.shape[1])
@@ -223,6 +341,8 @@ def features(kernel: Kernel, X: ArrayLike) -> Array:
             f"{kernel} has {total} features on these points, but the limit is {_MOST_FEATURES}. "
             "Lower the degree, or use the kernel itself."
         )
+    what = f"A map of {len(points):,} points to {total:,} features"
+    check_memory(8 * len(points) * total, what, "Pass fewer points at a time.")
     result = np.empty((len(points), total))
     size = max(_FEATURES_AT_A_TIME // total, 1)
     for first in range(0, len(points), size):
@@ -261,7 +381,20 @@ def _monomials(factor: Factor, values: Array, points: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class LinearPosterior(Frozen):
-    """The Gaussian posterior of the weights w in ``f = Phi w``, from `linear_regression`."""
+    """The Gaussian posterior of the weights w in ``f = Phi w``, from `linear_regression`.
+
+    Attributes
+    ----------
+    mean : ndarray of shape (features,)
+    covariance : ndarray of shape (features, features)
+
+    Examples
+    --------
+    >>> from fastgp import rkhs
+    >>> posterior = rkhs.linear_regression([[1.0]], [1.0], noise_variance=0.25)
+    >>> posterior.mean, posterior.covariance
+    (array([0.8]), array([[0.2]]))
+    """
 
     mean: Array
     _root: Array  # R with R R' the covariance
@@ -271,8 +404,32 @@ class LinearPosterior(Frozen):
         """The covariance of the weights, of shape (features, features)."""
         return gram(self._root.T)
 
-    def predict(self, Phi: ArrayLike, return_std: bool = False) -> Any:
-        """The mean of f at rows of features and, if asked for, its standard deviation."""
+    @overload
+    def predict(self, Phi: ArrayLike, return_std: Literal[False] = False) -> Array: ...
+    @overload
+    def predict(self, Phi: ArrayLike, return_std: Literal[True]) -> tuple[Array, Array]: ...
+    @overload
+    def predict(self, Phi: ArrayLike, return_std: bool) -> Array | tuple[Array, Array]: ...
+    def predict(self, Phi: ArrayLike, return_std: bool = False) -> Array | tuple[Array, Array]:
+        """The mean of f at rows of features and, if asked for, its standard deviation.
+
+        Parameters
+        ----------
+        Phi : array_like of shape (m, features)
+        return_std : bool
+
+        Returns
+        -------
+        mean : ndarray of shape (m,)
+        std : ndarray of shape (m,), if asked for
+
+        Examples
+        --------
+        >>> from fastgp import rkhs
+        >>> posterior = rkhs.linear_regression([[1.0]], [1.0], noise_variance=0.25)
+        >>> posterior.predict([[2.0]])
+        array([1.6])
+        """
         rows = as_points(Phi, "Phi", len(self.mean))
         mean = np.einsum("ij,j->i", rows, self.mean)
         return (mean, np.linalg.norm(matmul(rows, self._root), axis=1)) if return_std else mean
@@ -290,12 +447,25 @@ def linear_regression(
     noise_variance : float
     prior_covariance : float or array_like
         That of the weights, whose prior mean is 0: one variance, one for each, or a matrix.
+
+    Returns
+    -------
+    LinearPosterior
+
+    Examples
+    --------
+    >>> from fastgp import rkhs
+    >>> posterior = rkhs.linear_regression([[1.0]], [1.0], noise_variance=0.25)
+    >>> posterior.mean
+    array([0.8])
     """
     rows, targets = as_points(Phi, "Phi"), as_floats(y, "y")
     n, width = rows.shape
     if targets.shape != (n,):
         raise ValueError(f"y has shape {targets.shape}, but Phi has {n} rows. Pass shape ({n},).")
     noise_std = math.sqrt(as_number(noise_variance, "noise_variance"))
+    what = f"A regression on {width:,} features"
+    check_memory(8 * width * (4 * width + 3 * n), what, "Use fewer, or a GPRegressor.")
     prior = _prior_root(prior_covariance, width)
 
     # Least squares in the whitened weights. QR avoids squaring the features' condition number.

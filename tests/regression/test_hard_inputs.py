@@ -129,14 +129,12 @@ def test_std_has_the_shape_of_the_mean_and_each_output_its_own_scale(m):
 
 
 @pytest.mark.parametrize("kernel", [None, SE(), k.Linear(), k.Linear() + SE()])
-def test_clean_data_give_one_warning_at_most_which_names_the_limits(kernel):
+def test_clean_data_give_no_warning_and_the_tuning_names_the_limits(kernel):
     x = np.linspace(0, 1, 200)[:, None]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         gp = GPRegressor(kernel).fit(x, 2 * x[:, 0] + 1)
-    assert len(caught) == 1
-    assert "noise_variance is at its lower limit" in str(caught[0].message)
-    assert caught[0].filename == __file__
+    assert caught == []
     assert "noise_variance" in gp.tuning_.at_limit
     assert gp.predict([0.123]) == pytest.approx(1.246, abs=1e-5)
 

@@ -3,8 +3,9 @@ import pytest
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as sk
 
-from fastgp import FastGPWarning, GPRegressor
+from fastgp import FastGPWarning, GPRegressor, SparseGPRegressor
 from fastgp import kernels as k
+from fastgp._tuning.limits import doubts_of
 from fastgp._tuning.objectives import ExactObjective
 from fastgp._tuning.search import tune
 from fastgp._tuning.space import Space
@@ -70,12 +71,56 @@ def test_restarts_are_seeded_and_list_the_distinct_optima():
 
 def test_fixed_values_and_limits_are_honoured():
     kernel = SE(2.0, ard=True, fixed=("variance",), limits={"lengthscale": (3.0, 4.0)})
-    with pytest.warns(FastGPWarning, match=r"lengthscale\[0\] is at its lower limit"):
+    with pytest.warns(FastGPWarning, match=r"lengthscale\[0\] is at its lower limit") as caught:
         gp = GPRegressor(kernel + k.Linear(offset=0), 0.02, restarts=2).fit(X, y)
+    assert [warning.filename for warning in caught] == [__file__]
     se, linear = gp.kernel_.parts
     assert (se.variance, linear.offset, gp.noise_variance_) == (2.0, 0, 0.02)
     assert 3.0 <= se.lengthscale.min() <= se.lengthscale.max() <= 4.0
     assert "k0.lengthscale[0]" in gp.tuning_.at_limit
+
+
+both_models = pytest.mark.parametrize(
+    "make", [GPRegressor, lambda kernel: SparseGPRegressor(20, kernel)], ids=["exact", "sparse"]
+)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_variance_at_its_limit_is_listed_without_a_warning():
+    x = np.linspace(-1, 1, 150)
+    measured = x + x**2 + 1e-2 * np.random.default_rng(0).standard_normal(150)
+    gp = GPRegressor(SE(lengthscale=60.0, fixed=("lengthscale",))).fit(x[:, None], measured)
+    assert gp.tuning_.at_limit == ("variance",)
+
+
+@both_models
+def test_the_jitter_of_the_search_does_not_hide_the_noise(make):
+    x = np.linspace(-1, 1, 150)
+    measured = x + x**2 + 1e-4 * np.random.default_rng(0).standard_normal(150)
+    gp = make(k.Matern()).fit(x[:, None], measured)
+    assert np.sqrt(gp.noise_variance_) == pytest.approx(1e-4, rel=0.3)
+    assert gp.tuning_.optima[0].noise_variance == gp.noise_variance_
+
+
+@both_models
+@pytest.mark.filterwarnings("error")
+def test_a_users_limit_warns_only_if_it_costs_evidence(make):
+    best = make(SE()).fit(X[:, :1], y).kernel_.variance
+    gp = make(SE(limits={"variance": (0, best * 0.9)})).fit(X[:, :1], y)
+    assert gp.tuning_.at_limit == ("variance",)
+    with pytest.warns(FastGPWarning, match="variance is at its upper limit, and the data ask"):
+        make(SE(limits={"variance": (0, best / 100)})).fit(X[:, :1], y)
+
+
+def test_a_noise_that_few_rows_cannot_tell_from_none_warns():
+    space = Space(SE(), X[:6], y[:6], None)
+    objective = ExactObjective("likelihood", space.program, X[:6], y[:6])
+    lowest = np.append(space.start[:-1], space.bounds[-1, 0])
+    (doubt,) = doubts_of(objective, space, lowest)
+    assert "too few to rule noise out" in doubt
+    assert doubts_of(objective, space, space.bounds[:, 0] * [0, 1, 0]) == [
+        "lengthscale is at its lower limit"
+    ]
 
 
 def test_nothing_is_searched_if_everything_is_fixed():

@@ -12,10 +12,11 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, SupportsIndex
+from typing import SupportsIndex
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastgp._core._blas import matmul
 from fastgp._core._draws import Draws, squared_row_norms
@@ -24,9 +25,6 @@ from fastgp._gp.posterior import Expansion, Posterior
 from fastgp._util.typing import Array
 from fastgp._util.validation import Names, as_floats, as_points, check_names
 from fastgp.kernels._program import flatten
-
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
 
 _added_std: WeakKeyDictionary[Expansion, Array] = WeakKeyDictionary()
 
@@ -37,6 +35,16 @@ class FunctionDraws:
     ``draws(Z)`` evaluates all of them, and has the shape (len(draws), m[, outputs]) for Z of
     shape (m, d). One point of shape (d,) gives no axis m. ``draws[i]`` is one function, whose
     results have no first axis, and a slice is some of them.
+
+    Examples
+    --------
+    >>> import numpy as np, fastgp
+    >>> X = np.linspace(0, 6, 60)[:, None]
+    >>> y = np.sin(X[:, 0]) + np.random.default_rng(0).normal(0, 0.05, len(X))
+    >>> gp = fastgp.GPRegressor().fit(X, y)
+    >>> draws = gp.sample_functions(10, random_state=0)
+    >>> len(draws[2:5]), draws[0]
+    (3, <FunctionDraws: draw 0 on 1 inputs>)
     """
 
     def __init__(
@@ -45,7 +53,28 @@ class FunctionDraws:
         self._draws, self._d, self._flat, self._names = draws, d, flat, names
         self._chosen = range(draws.count) if chosen is None else chosen
 
-    def __call__(self, Z: ArrayLike) -> Any:
+    def __call__(self, Z: ArrayLike) -> Array:
+        """The values of the functions.
+
+        Parameters
+        ----------
+        Z : array_like of shape (m, d) or (d,)
+
+        Returns
+        -------
+        ndarray of shape (len(draws), m, outputs)
+            As far as those axes apply; a NumPy scalar if none does.
+
+        Examples
+        --------
+        >>> import numpy as np, fastgp
+        >>> X = np.linspace(0, 6, 60)[:, None]
+        >>> y = np.sin(X[:, 0]) + np.random.default_rng(0).normal(0, 0.05, len(X))
+        >>> gp = fastgp.GPRegressor().fit(X, y)
+        >>> draws = gp.sample_functions(10, random_state=0)
+        >>> draws(X).shape, draws[0](X).shape
+        ((10, 60), (60,))
+        """
         check_names(Z, "Z", self._names)
         points = as_floats(Z, "Z")
         one_point = points.shape == (() if self._d == 1 else (self._d,))

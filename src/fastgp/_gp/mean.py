@@ -78,20 +78,24 @@ class Mean(Frozen):
         ).copy()
 
 
-def fit_mean(choice: Any, X: Array, Y: Array) -> Mean:
+def fit_mean(choice: Any, X: Array, Y: Array, weights: Array | None = None) -> Mean:
     """The mean that a model's ``mean`` argument asks for, given X (n, d) and Y (n, outputs)."""
-    origin, n_outputs = average(X), Y.shape[1]
+    origin, n_outputs = average(X, weights), Y.shape[1]
     offset, slope = np.zeros(n_outputs), np.zeros((n_outputs, X.shape[1]))
     if callable(choice):
         return Mean(origin, offset, slope, choice, spread_of(X))
     if choice is None or isinstance(choice, str):
         check_choice(choice, "mean", ("zero", "constant", "linear"))
         if choice != "zero":
-            offset = average(Y)
+            offset = average(Y, weights)
         if choice == "linear":
-            spread = spread_of(X)
-            scaled = (X - origin) / spread * (deviation(X) > 0)
-            slope = np.linalg.lstsq(scaled, Y - offset, rcond=None)[0].T / spread
+            counted = X if weights is None else X[weights > 0]
+            spread = spread_of(counted)
+            scaled, centered = (X - origin) / spread * (deviation(counted) > 0), Y - offset
+            if weights is not None:
+                roots = np.sqrt(weights / weights.max())[:, None]
+                scaled, centered = roots * scaled, roots * centered
+            slope = np.linalg.lstsq(scaled, centered, rcond=None)[0].T / spread
         return Mean(origin, offset, slope)
     level = as_floats(choice, "mean")
     if level.shape not in ((), (n_outputs,)):
@@ -99,9 +103,12 @@ def fit_mean(choice: Any, X: Array, Y: Array) -> Mean:
     return Mean(origin, offset + level, slope)
 
 
-def average(columns: Array) -> Array:
+def average(columns: Array, weights: Array | None = None) -> Array:
     """The mean of each column; exact for a constant one."""
-    return np.asarray(columns[0] + (columns - columns[0]).mean(axis=0))
+    if weights is None:
+        return np.asarray(columns[0] + (columns - columns[0]).mean(axis=0))
+    base = columns[weights.argmax()]
+    return np.asarray(base + np.average(columns - base, axis=0, weights=weights / weights.max()))
 
 
 def deviation(columns: Array) -> Array:

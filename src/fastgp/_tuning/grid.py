@@ -17,7 +17,12 @@ _MOST_POINTS = 10_000_000
 
 
 def evaluate_grid(
-    objective: Objective, program: Program, values: Array, noise: Noise, axes: Mapping[str, Any]
+    objective: Objective,
+    program: Program,
+    values: Array,
+    noise: Noise,
+    axes: Mapping[str, Any],
+    weights: Array | None = None,
 ) -> Array:
     """The objective with `values` and `noise` changed as each point of the grid says."""
     places = {program.label(slot): list(slot.at) for slot in program.slots}
@@ -38,6 +43,7 @@ def evaluate_grid(
         chosen = dict(zip(ticks, point, strict=True))
         for name, value in chosen.items():
             values[places[name]] = value
-        result = objective(values, chosen.get("noise_variance", noise), with_gradient=False)
+        level = chosen.get("noise_variance", noise)
+        result = objective(values, level if weights is None else level / weights, False)
         grid.append(-np.inf if result is None else result[0])
     return np.reshape(grid, [len(axis) for axis in ticks.values()])

@@ -19,6 +19,7 @@ import numpy as np
 
 from fastgp._gp.centers import greedy_rows
 from fastgp._gp.mean import spread_of
+from fastgp._tuning.limits import doubts_of, with_whole_noise
 from fastgp._tuning.objectives import ExactObjective
 from fastgp._tuning.search import Optimum, Tuned, Tuning, tune
 from fastgp._tuning.space import Noise, Space
@@ -60,10 +61,11 @@ class SparseSearch:
     level: float
     count: int
     seed: int
+    weights: Array | None = None  # as in `Space`
 
     @functools.cached_property
     def _space(self) -> Space:
-        return Space(self.kernel, self.X, self.residual, self.noise, self.level)
+        return Space(self.kernel, self.X, self.residual, self.noise, self.level, self.weights)
 
     def untuned(self) -> tuple[Tuned, Array]:
         """The hyperparameters as given, and greedy points."""
@@ -90,6 +92,8 @@ class SparseSearch:
         climbs = each_on(executor, refine, [(x, self._points(space, x)) for x in starts])
         ranked = sorted(zip(climbs, optima, strict=True), key=lambda pair: -pair[0].value)
         best = ranked[0][0]
+        x = with_whole_noise(many._objective(best.points), space, best.x)
+        ranked[0] = best._replace(x=x), ranked[0][1]
 
         found: list[Optimum] = []
         for climb, optimum in ranked:
@@ -99,8 +103,7 @@ class SparseSearch:
                 kernel, noise = space.kernel_at(climb.x)
                 learned = float(noise) if self.noise is None else None
                 found.append(Optimum(kernel, learned, climb.value, optimum.count))
-        hits = space.limits_hit(best.x)
-        doubts = [f"{label} is at its {side} limit" for label, side, mild in hits if not mild]
+        doubts = doubts_of(many._objective(best.points), space, best.x)
         if (gap := many._gap(best.x, best.points)) > _GAP_TO_WARN and self.noise is not None:
             doubts.append(
                 f"the inducing points leave {2 * gap:.3g} times the noise variance unexplained, "
@@ -108,9 +111,9 @@ class SparseSearch:
             )
         evaluations = sum(climb.evaluations for climb in climbs)
         evaluations += pilot.tuning.evaluations if pilot.tuning else 0
-        at_limit = tuple(label for label, _, _ in hits)
+        at_limit = tuple(hit.label for hit in space.limits_hit(best.x))
         tuning = Tuning(exact.name, tuple(found), evaluations, at_limit, best.converged)
-        kernel, noise = space.kernel_at(best.x)
+        kernel, noise = space.kernel_at(x)
         return Tuned(
             kernel, noise if self.noise is None else self.noise, tuning, doubts
         ), best.points
@@ -124,7 +127,10 @@ class SparseSearch:
             return self
         rows = np.sort(self._rng().choice(len(self.X), size, replace=False))
         noise = self.noise[rows] if isinstance(self.noise, np.ndarray) else self.noise
-        return dataclasses.replace(self, X=self.X[rows], residual=self.residual[rows], noise=noise)
+        weights = None if self.weights is None else self.weights[rows]
+        return dataclasses.replace(
+            self, X=self.X[rows], residual=self.residual[rows], noise=noise, weights=weights
+        )
 
     def _points(self, space: Space, x: Array) -> Array:
         """Greedy points. If they reach the rank early, evenly spread ones leave room to shorten."""
@@ -173,8 +179,10 @@ class SparseSearch:
         for stretch in (1, 2, 4, 8):
             at = (x + math.log(stretch) * lengths).clip(*space.bounds.T)
             for _ in range(3):
-                values, noise = space.unpack(at)
-                bound = objective.bound(values, noise if few.noise is None else few.noise, points)
+                noise = space.kernel_at(at)[1] if few.noise is None else few.noise
+                if few.noise is None and few.weights is not None:
+                    noise = noise / few.weights
+                bound = objective.bound(space.unpack(at)[0], noise, points)
                 if bound is None:
                     break
                 if bound.value > best_value:

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from fastgp._tuning.limits import doubts_of, with_whole_noise
 from fastgp._tuning.space import Noise, Space
 from fastgp._tuning.starts import Detail
 from fastgp._util.threads import each_on
@@ -33,9 +34,26 @@ class Objective(Protocol):
 
 @dataclass(frozen=True)
 class Optimum:
-    """A local optimum: its hyperparameters, its log probability and how many starts led to it.
+    """A local optimum of a search.
 
-    `noise_variance` is None if the noise was held fixed.
+    Attributes
+    ----------
+    kernel : Kernel
+    noise_variance : float or None
+        None if the noise was held fixed.
+    value : float
+        The objective, a log probability.
+    count : int
+        How many starts led to it.
+
+    Examples
+    --------
+    >>> import numpy as np, fastgp
+    >>> X = np.linspace(0, 6, 60)[:, None]
+    >>> y = np.sin(X[:, 0]) + np.random.default_rng(0).normal(0, 0.1, 60)
+    >>> best = fastgp.GPRegressor().fit(X, y).tuning_.optima[0]
+    >>> round(best.noise_variance**0.5, 1), best.count
+    (0.1, 1)
     """
 
     kernel: Kernel
@@ -57,9 +75,19 @@ class Tuning:
     evaluations : int
         Of the objective, over all starts.
     at_limit : tuple of str
-        The hyperparameters of the best optimum that sit on a limit.
+        The hyperparameters of the best optimum that sit on a limit. Most are harmless, and a
+        fit warns of those that are not.
     converged : bool
         False if the search for the best optimum ran out of iterations.
+
+    Examples
+    --------
+    >>> import numpy as np, fastgp
+    >>> X = np.linspace(0, 6, 60)[:, None]
+    >>> y = np.sin(X[:, 0]) + np.random.default_rng(0).normal(0, 0.1, 60)
+    >>> tuning = fastgp.GPRegressor(restarts=2).fit(X, y).tuning_
+    >>> tuning.objective, tuning.at_limit, tuning.converged
+    ('likelihood', (), True)
     """
 
     objective: str
@@ -132,18 +160,18 @@ def tune(
             "Give hyperparameters that suit the data's units, or leave them as None."
         )
 
-    hits = space.limits_hit(best.x)
-    doubts = [f"{label} is at its {side} limit" for label, side, harmless in hits if not harmless]
+    doubts = doubts_of(objective, space, best.x)
     if not best.converged:
         doubts.append(f"the search did not converge in {_MOST_ITERATIONS} iterations")
+    x = with_whole_noise(objective, space, best.x)
     tuning = Tuning(
         objective.name,
-        _distinct(space, descents),
+        _distinct(space, [best._replace(x=x), *descents[1:]]),
         sum(descent.evaluations for descent in descents),
-        tuple(label for label, _, _ in hits),
+        tuple(hit.label for hit in space.limits_hit(best.x)),
         best.converged,
     )
-    return Tuned(*space.kernel_at(best.x), tuning, doubts)
+    return Tuned(*space.kernel_at(x), tuning, doubts)
 
 
 def _search(

@@ -2,9 +2,11 @@
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from fastgp._core._basis import Basis
 from fastgp._tuning.starts import Detail, guesses
 from fastgp._util.typing import Array
 from fastgp.kernels import Kernel
@@ -15,8 +17,15 @@ Noise = float | Array
 # As shares of the power of y: the noise's start and limits, and the other level that is tried.
 _NOISE, _LEAST_NOISE, _MOST_NOISE, _HIGH_NOISE = 0.03, 1e-10, 1e2, 0.5
 
-# The roles of hyperparameters that switch a column or a part off when they reach a limit.
-_HARMLESS = {("length", "upper"), ("shape", "upper"), ("amplitude", "lower")}
+
+class Hit(NamedTuple):
+    """A hyperparameter that sits on a limit."""
+
+    label: str
+    at: int  # among the kernel's values and the noise
+    role: str
+    side: str  # "lower" or "upper"
+    asked: bool  # The limit is the user's.
 
 
 class Space:
@@ -32,14 +41,27 @@ class Space:
         The fixed noise variance, or None to learn it.
     level : float
         The size of the output, which stands in if the residual is nothing but rounding.
+    weights : ndarray of shape (n,), optional
+        Positive. They divide a learned noise variance; a fixed one has been divided already.
     """
 
     def __init__(
-        self, kernel: Kernel, X: Array, residual: Array, noise: Noise | None, level: float = 0.0
+        self,
+        kernel: Kernel,
+        X: Array,
+        residual: Array,
+        noise: Noise | None,
+        level: float = 0.0,
+        weights: Array | None = None,
     ) -> None:
         self.kernel, self.fixed_noise = kernel, noise
         self.n, d = X.shape
-        self._d = d
+        self._X, self._d, self._weights = X, d, weights
+        usual_weight = 1.0 if weights is None else float(np.median(weights))
+        if (
+            weights is not None
+        ):  # A row of little weight may be far off, and must not set the scale.
+            residual = residual * np.sqrt(np.minimum(weights / usual_weight, 1))
         self.power = _power(residual, level)
         if (largest := max(X.max(), -X.min())) > 1e150:
             raise ValueError(f"X reaches {largest:.1e}, where sums of squares overflow. Rescale X.")
@@ -47,11 +69,13 @@ class Space:
         self.labels = [*self.program.labels(), "noise_variance"]
 
         size = self.program.n_values + 1
-        self._typical = np.full(size, _NOISE * self.power)
+        noise_unit = self.power * usual_weight
+        self._typical = np.full(size, _NOISE * noise_unit)
         self._values = self._typical.copy()
-        self._limits = np.tile([_LEAST_NOISE * self.power, _MOST_NOISE * self.power], (size, 1))
+        self._limits = np.tile([_LEAST_NOISE * noise_unit, _MOST_NOISE * noise_unit], (size, 1))
         self._roles = np.full(size, "noise", dtype=object)
         self._open = np.ones(size, dtype=bool)  # left as None
+        self._asked = np.zeros((size, 2), dtype=bool)  # the limits that the user set
         self._other_periods: list[tuple[range, Array]] = []
 
         leaves, found = kernel._leaves(), guesses(kernel, X, residual, self.power)
@@ -76,6 +100,7 @@ class Space:
         typical, values = self._typical[at], np.where(self._values[at], self._values[at], np.nan)
         lows, highs = np.fmin(typical * low, values / 100), np.fmax(typical * high, values * 100)
         if asked is not None:
+            self._asked[at] = asked[0] > 0, asked[1] < math.inf
             lows = asked[0] or np.minimum(lows, asked[1] / 100)
             highs = asked[1] if asked[1] < math.inf else np.maximum(highs, asked[0] * 100)
         self._limits[at, 0], self._limits[at, 1] = lows, highs
@@ -83,19 +108,31 @@ class Space:
     def _coordinates(self, values: Array) -> Array:
         return np.log(values[self.free] / self._typical[self.free]).clip(*self.bounds.T)
 
-    def unpack(self, x: Array | None) -> tuple[Array, Noise]:
-        """The kernel's values and the noise at x; for None, as given or as they would start."""
+    def _values_at(self, x: Array | None) -> Array:
         values = self._values.copy()
         if x is not None:
             values[self.free] = (self._typical[self.free] * np.exp(x)).clip(
                 *self._limits[self.free].T
             )
-        return values[:-1], float(values[-1]) if self.fixed_noise is None else self.fixed_noise
+        return values
+
+    def unpack(self, x: Array | None) -> tuple[Array, Noise]:
+        """The kernel's values and the rows' noise at x; for None, as they would start."""
+        values = self._values_at(x)
+        if self.fixed_noise is not None:
+            return values[:-1], self.fixed_noise
+        noise = float(values[-1])
+        return values[:-1], noise if self._weights is None else noise / self._weights
 
     def kernel_at(self, x: Array | None) -> tuple[Kernel, Noise]:
-        """`unpack`, with the values in a copy of the kernel."""
-        values, noise = self.unpack(x)
-        return with_values(self.kernel, self.program, values), noise
+        """`unpack`, with the values in a copy of the kernel, and a learned noise at weight 1."""
+        values = self._values_at(x)
+        noise = float(values[-1]) if self.fixed_noise is None else self.fixed_noise
+        return with_values(self.kernel, self.program, values[:-1]), noise
+
+    def prior_variance(self, values: Array) -> float:
+        """The kernel's, averaged over the rows."""
+        return float(Basis(self.program, values, self._X[:0]).diagonal(self._X).mean())
 
     def point_of(self, kernel: Kernel, noise: float | None) -> Array:
         """The inverse of `kernel_at`. None stands for the noise at the start."""
@@ -123,8 +160,8 @@ class Space:
 
     def with_detail(self, x: Array, detail: Detail) -> Array | None:
         """A start with room for detail in the last open lengthscale on its column, if any is."""
-        values, noise = self.unpack(x)
-        values = np.append(values, np.mean(noise) * (1 - detail.share))
+        values = self._values_at(x)
+        values[-1] *= 1 - detail.share
         values = np.where(np.isin(self._roles, ["period", "noise"]), values, self._values)
         leaves = self.kernel._leaves()
         for index, _, at, per_column in reversed(self.program.slots):
@@ -144,13 +181,13 @@ class Space:
         apart = lows < highs  # If the limits lie elsewhere, take all that they allow.
         return np.asarray(rng.uniform(*np.where(apart, [lows, highs], self.bounds.T)))
 
-    def limits_hit(self, x: Array) -> list[tuple[str, str, bool]]:
-        """The label and the side of each limit that x sits on, and whether that is harmless."""
+    def limits_hit(self, x: Array) -> list[Hit]:
+        """The limits that x sits on."""
         return [
-            (self.labels[at], side, (self._roles[at], side) in _HARMLESS)
+            Hit(self.labels[at], at, self._roles[at], side, self._asked[at, end])
             for at, value, bounds in zip(self.free, x, self.bounds, strict=True)
-            for side, bound in zip(("lower", "upper"), bounds, strict=True)
-            if abs(value - bound) < 1e-3
+            for end, side in enumerate(("lower", "upper"))
+            if abs(value - bounds[end]) < 1e-3
         ]
 
 

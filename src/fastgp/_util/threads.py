@@ -34,7 +34,8 @@ _local = threading.local()
 def set_num_threads(n_threads: int | None) -> None:
     """Set how many threads fastgp's own loops may use.
 
-    Results do not depend on it. BLAS keeps its own setting.
+    Results do not depend on it. It covers the BLAS and LAPACK calls of a fit too, during which
+    BLAS itself is held to one thread.
 
     Parameters
     ----------

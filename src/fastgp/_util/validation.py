@@ -14,36 +14,42 @@ Names = tuple[str, ...] | None
 MOST_RESTARTS = 1000
 
 
-def as_floats(value: Any, name: str) -> Array:
-    """A finite, aligned, C-contiguous float64 array. It may share memory with `value`."""
+def as_floats(value: Any, name: str, gaps: bool = False) -> Array:
+    """A finite, aligned, C-contiguous float64 array. It may share memory with `value`.
+
+    With `gaps` it holds NaN for what is NaN, masked, None or ``pd.NA``.
+    """
     is_plain = type(value) is np.ndarray and value.dtype == np.float64 and value.flags.c_contiguous
-    array = value if is_plain and value.flags.aligned else _convert(value, name)
+    array = value if is_plain and value.flags.aligned else _convert(value, name, gaps)
     if np.count_nonzero(np.isfinite(array)) < array.size:
-        bad = ~np.isfinite(array)
-        found = "NaN" if np.isnan(array[bad][0]) else "infinite"
-        raise ValueError(f"{_place(name, bad)} is {found}. Drop or fill such values.")
+        bad = np.isinf(array) if gaps else ~np.isfinite(array)
+        if bad.any():
+            found = "NaN" if np.isnan(array[bad][0]) else "infinite"
+            raise ValueError(f"{_place(name, bad)} is {found}. Drop or fill such values.")
     return array
 
 
-def _convert(value: Any, name: str) -> Array:
+def _convert(value: Any, name: str, gaps: bool) -> Array:
     if value is None:
         raise ValueError(f"{name} is None. Expected array-like (array or non-string sequence).")
     if hasattr(value, "toarray"):
         raise ValueError(f"{name} is a sparse matrix. Pass {name}.toarray().")
     mask = getattr(value, "mask", None) if type(value) is not np.ndarray else None
     if isinstance(mask, np.ndarray | np.bool_) and mask.any():
+        if gaps:
+            return np.where(mask, np.nan, _convert(np.asarray(value), name, gaps)).copy("C")
         raise ValueError(f"{_place(name, mask)} is masked. Drop or fill the masked values.")
     try:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array: {error}") from None
     if array.dtype.kind not in "biuf":
-        array = _parse_objects(array, name)
+        array = _parse_objects(array, name, gaps)
     array = np.asarray(array, dtype=np.float64, order="C")
     return array if array.flags.aligned else array.copy()
 
 
-def _parse_objects(array: np.ndarray, name: str) -> Array:
+def _parse_objects(array: np.ndarray, name: str, gaps: bool) -> Array:
     if array.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {name} is complex. Pass its real part.")
     if array.dtype.kind != "O":
@@ -52,7 +58,10 @@ def _parse_objects(array: np.ndarray, name: str) -> Array:
     floats = np.empty(array.shape)
     for index, item in np.ndenumerate(array):
         place = f"{name}{list(index) or ''}"
-        if item is None or isinstance(item, str | bytes | complex) or repr(item) == "<NA>":
+        is_absent = item is None or repr(item) == "<NA>"
+        if is_absent and gaps:
+            item = math.nan
+        elif is_absent or isinstance(item, str | bytes | complex):
             raise ValueError(f"{place} is {item!r}, not a real number. Convert or drop it.")
         try:
             floats[index] = float(item)
@@ -129,7 +138,17 @@ def as_query(value: Any, d: int, names: Names = None) -> Array:
     return points
 
 
-def as_training_set(X: Any, y: Any) -> tuple[Array, Array, bool]:
+def as_targets(y: Any, gaps: bool) -> Array:
+    """A regressor's y. If only its gaps are at fault, the error says how to allow them."""
+    try:
+        return as_floats(y, "y", gaps)
+    except ValueError as error:
+        message = str(error)
+    as_floats(y, "y", gaps=True)
+    raise ValueError(f'{message} To leave them out, pass missing="skip".')
+
+
+def as_training_set(X: Any, y: Any, gaps: bool = False) -> tuple[Array, Array, bool]:
     """Own copies of X (n, d) and y (n, outputs), and whether y was 1-D."""
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None.")
@@ -139,7 +158,7 @@ def as_training_set(X: Any, y: Any) -> tuple[Array, Array, bool]:
             f"X has shape {inputs.shape}. Reshape your data to one row per point: "
             "X.reshape(-1, 1) for a single input."
         )
-    inputs, targets = as_points(inputs, "X"), as_floats(y, "y")
+    inputs, targets = as_points(inputs, "X"), as_targets(y, gaps)
     if len(inputs) == 0:
         raise ValueError("X has 0 rows. A fit needs at least one point.")
     if targets.ndim not in (1, 2) or len(targets) != len(inputs) or targets.size == 0:

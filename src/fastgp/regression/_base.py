@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
-from typing import Any, Literal, cast, overload
+from typing import Any, Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,34 +16,21 @@ from fastgp._gp.function_draws import FunctionDraws, draw_functions
 from fastgp._gp.mean import fit_mean
 from fastgp._gp.posterior import Posterior, no_data
 from fastgp._gp.score import r_squared
+from fastgp._tuning.objectives import HeldOut
 from fastgp._tuning.search import Tuning
-from fastgp._tuning.space import Noise
-from fastgp._util.errors import not_fitted, warn
-from fastgp._util.frozen import Frozen
+from fastgp._util.errors import not_fitted
 from fastgp._util.resources import check_memory
 from fastgp._util.threads import each_on
 from fastgp._util.typing import Array, Seed
-from fastgp._util.validation import as_count, as_floats, as_generator, as_points
+from fastgp._util.validation import as_count, as_floats, as_generator, as_points, as_targets
 from fastgp.kernels import Kernel
 from fastgp.kernels._program import flatten
 from fastgp.regression._arguments import kernel_per_output
 from fastgp.regression._sampling import joint_draws
 from fastgp.regression._sklearn import SklearnRegressor
+from fastgp.regression._state import Fit
 
 _ROWS_PER_TASK = 96 * 256  # whole strips of the C loops, so that results equal the local ones
-
-
-@dataclass(frozen=True, eq=False)
-class Fit(Frozen):
-    """A regressor's whole fitted state. It is replaced at once, so a failed call changes nothing.
-
-    The tuples have an entry for each output.
-    """
-
-    posterior: Posterior
-    noise: tuple[Noise, ...]
-    jitter: tuple[float, ...]
-    tuning: tuple[Tuning | None, ...]
 
 
 class Regressor(SklearnRegressor):
@@ -52,6 +38,9 @@ class Regressor(SklearnRegressor):
 
     kernel: Kernel | Sequence[Kernel] | None
     mean: Any
+    robust: bool = False
+    missing: str = "raise"
+    _screens_targets = True  # Whether a plain fit warns of gross outliers.
     _fit: Any = None  # None before a fit; read it through `_fitted`
 
     @property
@@ -73,10 +62,15 @@ class Regressor(SklearnRegressor):
 
     @property
     def alpha_(self) -> Array | list[Array]:
-        """The weight of each centre in the posterior mean, of shape (n,) or (n, outputs)."""
-        posterior = self._fitted.posterior
-        weights = [posterior.weights_of(o).copy() for o in range(posterior.n_outputs)]
-        return self._listed(weights) if self.compression_ else self._stacked(weights)
+        """The weight of each row in the posterior mean, shaped like y; 0 if it does not count."""
+        fit = self._fitted
+        weights = [fit.posterior.weights_of(o).copy() for o in range(len(fit.noise))]
+        if self.compression_:
+            return self._listed(weights)
+        alpha = np.zeros(fit.targets.shape)
+        for output, of_used in enumerate(weights):
+            alpha[output, fit.data.used(output)] = of_used
+        return self._stacked(list(alpha))
 
     @property
     def compression_(self) -> Compression | None:
@@ -96,12 +90,19 @@ class Regressor(SklearnRegressor):
     @property
     def X_train_(self) -> Array:
         """The training inputs, of shape (n, d); read-only."""
-        return cast(Any, self._fitted).X.view()
+        return self._fitted.X.view()
 
     @property
     def y_train_(self) -> Array:
-        """The training targets, of shape (n,) or (n, outputs)."""
-        return np.array(self._stacked(list(cast(Any, self._fitted).targets)))
+        """The training targets, of shape (n,) or (n, outputs); NaN where one is missing."""
+        return np.array(self._stacked(list(self._fitted.targets)))
+
+    @property
+    def outliers_(self) -> NDArray[np.bool_]:
+        """True where a robust fit has set a target aside; shaped like `y_train_`."""
+        fit = self._fitted
+        outliers = np.zeros(fit.targets.shape) if fit.outliers is None else fit.outliers
+        return np.asarray(self._stacked(list(outliers > 0)))
 
     @property
     def n_features_in_(self) -> int:
@@ -312,6 +313,7 @@ class Regressor(SklearnRegressor):
         ----------
         X : array_like of shape (m, d)
         y : array_like of shape (m,) or (m, outputs)
+            With ``missing="skip"`` it may have gaps, which do not count.
         sample_weight : array_like of shape (m,), optional
 
         Returns
@@ -328,7 +330,7 @@ class Regressor(SklearnRegressor):
         >>> round(gp.score([[1.0], [4.0]], np.sin([1.0, 4.0])), 3)
         1.0
         """
-        predicted, measured = self.predict(X), as_floats(y, "y")
+        predicted, measured = self.predict(X), as_targets(y, self.missing == "skip")
         if (
             measured.size != predicted.size
             or measured.shape[:1] != predicted.shape[:1]
@@ -362,8 +364,26 @@ class Regressor(SklearnRegressor):
         posterior = self._fitted.posterior
         return as_points(points, name, posterior.d, posterior.feature_names, type(self).__name__)
 
+    def _held_out(self, results: Sequence[tuple[Array, Array, float]]) -> HeldOut:
+        """From each output's errors, variances and log probability, at the rows that count.
+
+        The other rows are held out already, so they get the model's own prediction.
+        """
+        fit, filled = self._fitted, []
+        weights = 1.0 if fit.weights is None else np.where(fit.weights > 0, fit.weights, 1)
+        for output, (error, variance, log_probability) in enumerate(results):
+            used = fit.data.used(output)
+            mean, var = np.empty(len(used)), np.full(len(used), fit.noise[output] / weights)
+            mean[used], var[used] = fit.targets[output, used] - error, variance
+            if not used.all():
+                found = fit.posterior.predictor.mean_var(fit.X[~used])
+                mean[~used], latent = (a.reshape(len(a), -1)[:, output] for a in found)
+                var[~used] += latent
+            filled.append((mean, var, log_probability))
+        return HeldOut(*map(self._stacked, zip(*filled, strict=True)))
+
     def _new_noise(self) -> Array:
-        """Each output's noise variance at a new point."""
+        """Each output's noise variance at a new point, of weight 1."""
         if any(np.ndim(noise) for noise in self._fitted.noise):
             raise ValueError(
                 "This model has a noise variance for each training point, so that of a new point "
@@ -383,20 +403,6 @@ def as_regressor(gp: Any) -> Regressor:
     if not isinstance(gp, Regressor):
         raise TypeError(f"gp is {gp!r}, but must be a GPRegressor or a SparseGPRegressor.")
     return gp
-
-
-def warn_of(doubts: Sequence[Sequence[str]]) -> None:
-    """One warning for all of a fit's doubts, which are listed by output."""
-    texts = [
-        f"{doubt} (output {output})" if len(doubts) > 1 else doubt
-        for output, listed in enumerate(doubts)
-        for doubt in listed
-    ]
-    if texts:
-        warn(
-            f"The fit stands, but {', and '.join(texts)}. Check the kernel, its limits and "
-            "noise_variance; tuning_ has the details."
-        )
 
 
 def _covariance_bytes(posterior: Posterior, m: int, n_matrices: int) -> int:

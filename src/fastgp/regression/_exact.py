@@ -4,39 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import Any, Literal, Self, cast, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastgp._core._exact import likelihoods_and_gradients, log_likelihood
-from fastgp._gp.mean import fit_mean
-from fastgp._gp.posterior import Posterior
+from fastgp._gp.compressed import refuse_compressed
 from fastgp._tuning.grid import evaluate_grid
 from fastgp._tuning.objectives import ExactObjective, Folds, HeldOut
-from fastgp._tuning.search import Tuned, tune
-from fastgp._tuning.space import Noise, Space
 from fastgp._util.progress import Progress
 from fastgp._util.typing import Array, Indices, Seed
-from fastgp._util.validation import (
-    as_count,
-    as_generator,
-    as_training_set,
-    check_choice,
-    column_names,
-)
+from fastgp._util.validation import MOST_RESTARTS, as_count, as_generator, check_choice
 from fastgp.kernels import Kernel
-from fastgp.kernels._program import flatten, free_values, with_values
-from fastgp.regression._arguments import kernel_per_output, noise_per_output, rows_per_fold
-from fastgp.regression._base import Regressor, warn_of
-from fastgp.regression._conditioning import (
-    ExactFit,
-    check_memory,
-    condition,
-)
-from fastgp.regression._online import Points, Shrinking, read_points, read_rows, updated
-
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
+from fastgp.kernels._program import flatten, free_values
+from fastgp.regression._arguments import folds_among, rows_per_fold
+from fastgp.regression._base import Regressor
+from fastgp.regression._conditioning import ExactFit, ExactMethod, check_memory
+from fastgp.regression._fitting import fit_with
+from fastgp.regression._online import Shrinking, read_points, read_rows, updated, warn_of_update
+from fastgp.regression._problem import Problem
+from fastgp.regression._state import Data
 
 _OBJECTIVES = ("likelihood", "loo", "kfold")
 
@@ -57,13 +45,18 @@ class GPRegressor(Regressor):
     optimize : {"likelihood", "loo", "kfold", None}
         The log probability that tuning maximises. None keeps the hyperparameters.
     restarts : int
-        The number of further searches, from random starts.
+        The number of further searches, from random starts; at most 1,000.
     random_state : int, Generator or None
         Seeds the restarts and the folds.
     folds : int or array_like of shape (n,)
         For "kfold": the number of random folds, or a label for each point.
     progress : bool
         Whether a fit that takes over two seconds shows a bar on a terminal or in a notebook.
+    robust : bool
+        Whether the noise may have heavy tails. The targets that the other rows contradict, by
+        over 3.5 standard deviations, are then set aside.
+    missing : {"raise", "skip"}
+        What a NaN in y does. "skip" leaves its row out, for that output alone.
 
     Attributes
     ----------
@@ -71,6 +64,18 @@ class GPRegressor(Regressor):
         The fitted values; per output if y is 2-D.
     X_train_, y_train_
         The data that the model holds, in the order in which `remove` counts it.
+    outliers_
+        True where a robust fit has set a target aside; shaped like y.
+
+    Examples
+    --------
+    >>> import numpy as np, fastgp
+    >>> X = np.linspace(0, 6, 60)[:, None]
+    >>> y = np.sin(X[:, 0]) + np.random.default_rng(0).normal(0, 0.05, len(X))
+    >>> y[7] = -999
+    >>> gp = fastgp.GPRegressor(robust=True).fit(X, y)
+    >>> gp.predict([[1.5]]).round(1), np.flatnonzero(gp.outliers_)
+    (array([1.]), array([7]))
     """
 
     def __init__(
@@ -84,6 +89,8 @@ class GPRegressor(Regressor):
         *,
         folds: ArrayLike = 5,
         progress: bool = True,
+        robust: bool = False,
+        missing: str = "raise",
     ) -> None:
         self.kernel = kernel
         self.noise_variance = noise_variance
@@ -93,6 +100,8 @@ class GPRegressor(Regressor):
         self.random_state = random_state
         self.folds = folds
         self.progress = progress
+        self.robust = robust
+        self.missing = missing
 
     @property
     def _fitted(self) -> ExactFit:
@@ -100,81 +109,112 @@ class GPRegressor(Regressor):
             self._fit = updated(state.fit, [state.row])
         return cast(ExactFit, super()._fitted)
 
-    def fit(self, X: ArrayLike, y: ArrayLike, *, executor: Executor | None = None) -> Self:
-        """Tune the hyperparameters and condition on X (n, d) and y (n,) or (n, outputs).
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        executor: Executor | None = None,
+    ) -> Self:
+        """Tune the hyperparameters, and condition on the data.
 
-        With an `executor`, each start of the search is one of its tasks.
+        Parameters
+        ----------
+        X : array_like of shape (n, d)
+        y : array_like of shape (n,) or (n, outputs)
+        sample_weight : array_like of shape (n,), optional
+            Divides the noise variance of each row, whether that is given or learned. A row of
+            weight 0 is left out.
+        executor : concurrent.futures.Executor, optional
+            Runs each start of the search as one of its tasks.
+
+        Returns
+        -------
+        self
+
+        Warns
+        -----
+        DataWarning
+            If y has gross outliers, and `robust` is false.
+        FastGPWarning
+            If there is another reason to doubt the fit.
+
+        Examples
+        --------
+        >>> import numpy as np, fastgp
+        >>> X = np.linspace(0, 6, 60)[:, None]
+        >>> y = np.sin(X[:, 0]) + np.random.default_rng(0).normal(0, 0.05, len(X))
+        >>> gp = fastgp.GPRegressor().fit(X, y, sample_weight=np.full(len(X), 4.0))
+        >>> round(gp.noise_variance_**0.5, 1)  # at a weight of 1
+        0.1
         """
         check_choice(self.optimize, "optimize", (*_OBJECTIVES, None))
-        restarts, rng = as_count(self.restarts, "restarts", 0), as_generator(self.random_state)
-        inputs, targets, flat = as_training_set(X, y)
-        n, n_outputs = targets.shape
-        kernels = kernel_per_output(self.kernel, n_outputs)
-        learned = self.noise_variance is None
-        noises = (
-            [None] * n_outputs if learned else noise_per_output(self.noise_variance, n, n_outputs)
-        )
-        n_factors = n_outputs if learned or self.optimize else len(set(kernels))
-        check_memory(n, n_factors / 2 + (3 if self.optimize in ("loo", "kfold") else 0))
-        folds = rows_per_fold(self.folds, n, rng) if self.optimize == "kfold" else None
-        mean = fit_mean(self.mean, inputs, targets)
-        residuals = (targets - mean(inputs)).T
-
-        found = []
+        restarts = as_count(self.restarts, "restarts", 0, MOST_RESTARTS)
+        rng, problem = as_generator(self.random_state), Problem(self, X, y, sample_weight)
+        inverses = 3 if self.optimize in ("loo", "kfold") else 0
+        check_memory(int(problem.usable.sum(axis=1).max()), problem.n_factors / 2 + inverses)
+        folds = rows_per_fold(self.folds, len(problem.X), rng) if self.optimize == "kfold" else None
         with Progress(self.progress, "Tuning", unit="evaluation") as bar:
-            for kernel, noise, residual, target in zip(
-                kernels, noises, residuals, targets.T, strict=True
-            ):
-                if self.optimize is None and (given := _as_given(kernel, noise, inputs, residual)):
-                    found.append(given)
-                    continue
-                space = Space(kernel, inputs, residual, noise, level=abs(target).max())
-                objective = None
-                if self.optimize is not None:
-                    objective = ExactObjective(
-                        self.optimize, space.program, inputs, residual, folds
-                    )
-                found.append(tune(objective, space, restarts, rng, executor, bar.advance))
-        tuned_kernels, tuned_noises, tunings, doubts = zip(*found, strict=True)
-
-        expansions, jitters = condition(tuned_kernels, tuned_noises, inputs, residuals)
-        warn_of(
-            [
-                [*listed, *_jitter_doubt(jitter)]
-                for listed, jitter in zip(doubts, jitters, strict=True)
-            ]
-        )
-        posterior = Posterior(mean, expansions, flat, column_names(X))
-        self._fit = ExactFit(
-            posterior, tuned_noises, jitters, tunings, targets.T, residuals, learned
-        )
+            method = ExactMethod(self.optimize, folds, restarts, rng, executor, bar.advance)
+            self._fit = fit_with(method, problem, ExactFit, self.robust, self._screens_targets)
         return self
 
-    def log_marginal_likelihood(self, eval_gradient: bool = False) -> Any:
+    @overload
+    def log_marginal_likelihood(self, eval_gradient: Literal[False] = False) -> float: ...
+    @overload
+    def log_marginal_likelihood(self, eval_gradient: Literal[True]) -> tuple[float, Array]: ...
+    @overload
+    def log_marginal_likelihood(self, eval_gradient: bool) -> float | tuple[float, Array]: ...
+    def log_marginal_likelihood(self, eval_gradient: bool = False) -> float | tuple[float, Array]:
         """ln p(y | X) at the fitted hyperparameters, summed over the outputs.
 
-        With `eval_gradient` it is computed afresh, and returned with its gradient in the
-        logarithms of the free hyperparameters. Their order is that of the kernels' constructors,
-        from left to right, then the noise variance if it was learned; output after output.
+        Parameters
+        ----------
+        eval_gradient : bool
+            Whether to compute it afresh, with its gradient.
+
+        Returns
+        -------
+        value : float
+        gradient : ndarray, if asked for
+            In the logarithms of the free hyperparameters: in the order of the kernels'
+            constructors, then the noise variance if it was learned; output after output.
+
+        Examples
+        --------
+        >>> import numpy as np, fastgp
+        >>> X = np.linspace(0, 6, 60)[:, None]
+        >>> y = np.sin(X[:, 0]) + np.random.default_rng(0).normal(0, 0.05, len(X))
+        >>> gp = fastgp.GPRegressor().fit(X, y)
+        >>> value, gradient = gp.log_marginal_likelihood(eval_gradient=True)
+        >>> value > 0, gradient.shape
+        (True, (3,))
         """
-        fit = self._fitted
+        fit = self._whole("log_marginal_likelihood")
         value, gradients = 0.0, {}
         for expansion in fit.posterior.expansions:
             factor, outputs = expansion.factor, expansion.outputs
-            residuals = [fit.residuals[output] for output in outputs]
+            seen = fit.data.observed(outputs[0])
+            residuals = [fit.residuals[output, seen.rows] for output in outputs]
             if not eval_gradient:
                 value += sum(log_likelihood(factor, r, factor.solve_product(r)) for r in residuals)
                 continue
-            noise, jitter = fit.noise[outputs[0]], fit.jitter[outputs[0]]
-            found = likelihoods_and_gradients(expansion.basis, noise + jitter, residuals, factor)
+            noise = seen.variance + fit.jitter[outputs[0]]
+            by_row = None if seen.weights is None else np.empty((len(outputs), len(seen.X)))
+            found = likelihoods_and_gradients(
+                expansion.basis, noise, residuals, factor, None, by_row
+            )
             assert found is not None  # It has the fitted factor to fall back on.
-            for output, (likelihood, gradient) in zip(outputs, found, strict=True):
+            for index, (likelihood, gradient) in enumerate(found):
                 free = free_values(expansion.kernel, fit.posterior.d)
-                if fit.learned_noise and isinstance(noise, float):
-                    gradient[-1] *= noise
+                if fit.learned_noise and isinstance(seen.noise, float):
+                    gradient[-1] *= seen.noise
+                    if by_row is not None:
+                        gradient[-1] = np.sum(by_row[index] * seen.variance)
                     free = [*free, -1]
                 value += likelihood
-                gradients[output] = gradient.take(free)
+                gradients[outputs[index]] = gradient.take(free)
         if not eval_gradient:
             return value
         if len(gradients) == 1:
@@ -182,16 +222,51 @@ class GPRegressor(Regressor):
         return value, np.concatenate([gradients[output] for output in sorted(gradients)])
 
     def leave_one_out(self) -> HeldOut:
-        """Each target predicted from all the others, without a refit.
+        """Each target predicted from all the others, without a refit. The mean function is kept.
 
-        The result has ``mean`` and ``var``, shaped like y, and each output's total
-        ``log_probability``. The variance includes the noise. The mean function is kept.
+        Returns
+        -------
+        HeldOut
+            Rows that do not count get the model's prediction, and add no log probability.
+
+        Examples
+        --------
+        >>> import numpy as np, fastgp
+        >>> X = np.linspace(0, 6, 60)[:, None]
+        >>> y = np.sin(X[:, 0]) + np.random.default_rng(0).normal(0, 0.05, len(X))
+        >>> gp = fastgp.GPRegressor().fit(X, y)
+        >>> held_out = gp.leave_one_out()
+        >>> round(float(np.mean((y - held_out.mean) ** 2 / held_out.var)))
+        1
         """
-        return self._held_out(None)
+        return self._cross_validate(self._whole("leave_one_out"), None)
 
     def k_fold(self, folds: ArrayLike | None = None) -> HeldOut:
-        """As `leave_one_out`, with a fold left out at a time; by default the model's `folds`."""
-        return self._held_out(self._rows_per_fold(self.folds if folds is None else folds))
+        """As `leave_one_out`, with a fold left out at a time.
+
+        Parameters
+        ----------
+        folds : int or array_like of shape (n,), optional
+            The number of random folds, or a label for each row; by default the model's `folds`.
+
+        Returns
+        -------
+        HeldOut
+
+        Examples
+        --------
+        >>> import numpy as np, fastgp
+        >>> X = np.linspace(0, 6, 60)[:, None]
+        >>> y = np.sin(X[:, 0]) + np.random.default_rng(0).normal(0, 0.05, len(X))
+        >>> gp = fastgp.GPRegressor().fit(X, y)
+        >>> gp.k_fold(np.arange(60) % 3).mean.shape
+        (60,)
+        """
+        fit = self._whole("k_fold")
+        check_memory(len(fit.X), 2)
+        return self._cross_validate(
+            fit, self._rows_per_fold(self.folds if folds is None else folds)
+        )
 
     def objective_grid(
         self, axes: Mapping[str, ArrayLike], objective: str | None = None, output: int = 0
@@ -203,6 +278,7 @@ class GPRegressor(Regressor):
         axes : dict of str to array_like
             The values of each hyperparameter, by a name such as "noise_variance", "lengthscale",
             "lengthscale[2]" or, for the second kernel of a combination, "k1.variance".
+            They may span ten million points.
         objective : {"likelihood", "loo", "kfold"}, optional
             By default the one that was tuned, or else the likelihood.
         output : int
@@ -212,27 +288,69 @@ class GPRegressor(Regressor):
         -------
         ndarray with one axis for each entry of `axes`
             Log probabilities; ``-inf`` where the Gram matrix cannot be factorised.
+
+        Examples
+        --------
+        >>> import numpy as np, fastgp
+        >>> X = np.linspace(0, 6, 60)[:, None]
+        >>> y = np.sin(X[:, 0]) + np.random.default_rng(0).normal(0, 0.05, len(X))
+        >>> gp = fastgp.GPRegressor().fit(X, y)
+        >>> int(gp.objective_grid({"noise_variance": [0.005**2, 0.05**2, 0.5**2]}).argmax())
+        1
         """
-        fit, name = self._fitted, objective or self.optimize or "likelihood"
+        fit, name = self._whole("objective_grid"), objective or self.optimize or "likelihood"
         check_choice(name, "objective", _OBJECTIVES)
         if as_count(output, "output", 0) >= len(fit.noise):
             raise ValueError(f"output is {output}, but the model has {len(fit.noise)} outputs.")
         program, values = flatten(fit.posterior.expansion_of(output).kernel, fit.posterior.d)
         folds = self._rows_per_fold(self.folds) if name == "kfold" else None
-        function = ExactObjective(name, program, fit.X, fit.residuals[output], folds)
-        return evaluate_grid(function, program, values, fit.noise[output], axes)
+        check_memory(len(fit.X), 0.5 if name == "likelihood" else 2.5)
+        seen = fit.data.observed(output)
+        function = ExactObjective(
+            name, program, seen.X, seen.residual, folds_among(folds, seen.rows)
+        )
+        return evaluate_grid(function, program, values, seen.noise, axes, seen.weights)
 
-    def add(self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None = None) -> Self:
+    def add(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        noise_variance: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
         """Condition on more points, at O(n^2) each; hyperparameters and mean function are kept.
 
-        X is one point (d,) or several (m, d). `noise_variance` is that of the new points. It is
-        the model's by default, and is required if the model has one for each point.
+        A robust model sets aside the targets that it contradicts.
+
+        Parameters
+        ----------
+        X : array_like of shape (d,) or (m, d)
+        y : float or array_like of shape (m,), (outputs,) or (m, outputs)
+        noise_variance : float or array_like, optional
+            That of the new points. It is the model's by default, and is required if the model has
+            one for each point.
+        sample_weight : float or array_like of shape (m,), optional
+            Divides it.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> import numpy as np, fastgp
+        >>> X = np.linspace(0, 6, 60)[:, None]
+        >>> y = np.sin(X[:, 0]) + np.random.default_rng(0).normal(0, 0.05, len(X))
+        >>> gp = fastgp.GPRegressor().fit(X, y)
+        >>> len(gp.add([6.1], -0.18).X_train_)
+        61
         """
         state = self._fit
         fit, removed = (
             (state.fit, [state.row]) if isinstance(state, Shrinking) else (self._fitted, [])
         )
-        new = read_points(fit, X, y, noise_variance, type(self).__name__)
+        refuse_compressed(fit.posterior, "add")
+        new = read_points(self, fit, X, y, noise_variance, sample_weight)
         if new is None:
             return self
         check_memory(len(fit.X) + len(new.X), len(fit.posterior.expansions))
@@ -241,43 +359,50 @@ class GPRegressor(Regressor):
     def remove(self, indices: ArrayLike) -> Self:
         """Forget points, at O(n^2) each; hyperparameters and mean function are kept.
 
-        `indices` is one row of `X_train_`, several, or a boolean mask. Later rows move up.
+        Parameters
+        ----------
+        indices : int or array_like
+            One row of `X_train_`, several, or a boolean mask. Later rows move up.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> import numpy as np, fastgp
+        >>> X = np.linspace(0, 6, 60)[:, None]
+        >>> y = np.sin(X[:, 0]) + np.random.default_rng(0).normal(0, 0.05, len(X))
+        >>> gp = fastgp.GPRegressor().fit(X, y)
+        >>> len(gp.remove([0, 1]).X_train_)
+        58
         """
-        fit = self._fitted
-        if not (removed := read_rows(indices, len(fit.X))):
+        fit = self._whole("remove")
+        if not (removed := read_rows(indices, fit)):
             return self
         if len(removed) > 1:
             return self._update(fit, removed, None)
         self._fit = Shrinking(fit, removed[0])
         return self
 
-    def _update(self, old: ExactFit, removed: list[int], new: Points | None) -> Self:
+    def _whole(self, call: str) -> ExactFit:
+        """The fit, for a call that a compressed model refuses."""
+        refuse_compressed(self._fitted.posterior, call)
+        return self._fitted
+
+    def _update(self, old: ExactFit, removed: list[int], new: Data | None) -> Self:
         fit = updated(old, removed, new)
-        jitters = zip(old.jitter, fit.jitter, strict=True)
-        warn_of([_jitter_doubt(now) if now > 2 * before else [] for before, now in jitters])
+        warn_of_update(old, fit, 0 if new is None else len(new.X))
         self._fit = fit
         return self
 
     def _rows_per_fold(self, folds: ArrayLike) -> list[Indices]:
         return rows_per_fold(folds, len(self._fitted.X), as_generator(self.random_state))
 
-    def _held_out(self, folds: list[Indices] | None) -> HeldOut:
-        posterior, results = self._fitted.posterior, []
-        for output, target in enumerate(self._fitted.targets):
-            held = Folds(posterior.expansion_of(output).factor, posterior.weights_of(output), folds)
-            results.append((target - held.error, held.variance, held.log_probability))
-        return HeldOut(*map(self._stacked, zip(*results, strict=True)))
-
-
-def _as_given(kernel: Kernel, noise: Noise | None, X: Array, residual: Array) -> Tuned | None:
-    """The hyperparameters, unless a `Space` must fill some in or judge extreme data."""
-    (program, values), leaves = flatten(kernel, X.shape[1]), kernel._leaves()
-    if noise is None or any(getattr(leaves[s.leaf], s.name) is None for s in program.slots):
-        return None
-    if not (abs(X).max() < 1e100 and 1e-100 < abs(residual).max() < 1e100):
-        return None
-    return Tuned(with_values(kernel, program, values), noise, None, [])
-
-
-def _jitter_doubt(jitter: float) -> list[str]:
-    return [f"the Gram matrix needed a jitter of {jitter:.1e}"] if jitter else []
+    def _cross_validate(self, fit: ExactFit, folds: list[Indices] | None) -> HeldOut:
+        posterior, results = fit.posterior, []
+        for output in range(posterior.n_outputs):
+            own = folds_among(folds, fit.data.observed(output).rows)
+            held = Folds(posterior.expansion_of(output).factor, posterior.weights_of(output), own)
+            results.append((held.error, held.variance, held.log_probability))
+        return self._held_out(results)

@@ -8,20 +8,17 @@ import numpy as np
 from fastgp._core._triangular import Triangular
 from fastgp._gp.posterior import Expansion, Posterior
 from fastgp._tuning.space import Noise
+from fastgp._util.errors import DataWarning, warn
 from fastgp._util.typing import Array
-from fastgp._util.validation import as_floats, as_points, as_query, frozen
+from fastgp._util.validation import as_points, as_query, as_targets, frozen
 from fastgp.kernels._program import bind
-from fastgp.regression._arguments import noise_per_output
-from fastgp.regression._base import Fit
+from fastgp.regression._arguments import as_weights, noise_per_output
 from fastgp.regression._conditioning import ExactFit, condition
+from fastgp.regression._fitting import jitter_doubt, warn_of
+from fastgp.regression._outliers import CUT
+from fastgp.regression._state import Data, Fit, Mask, at_rows, usable
 
-
-class Points(NamedTuple):
-    """New training data."""
-
-    X: Array  # (m, d)
-    targets: Array  # (outputs, m)
-    noise: Sequence[Noise]  # for each output
+_LONGEST_STREAK = 5  # of added outliers, before it looks as if the function has changed
 
 
 class Shrinking(NamedTuple):
@@ -32,13 +29,15 @@ class Shrinking(NamedTuple):
     row: int
 
 
-def read_points(fit: Fit, X: Any, y: Any, noise_variance: Any, owner: str) -> Points | None:
+def read_points(
+    model: Any, fit: Fit, X: Any, y: Any, noise_variance: Any, sample_weight: Any
+) -> Data | None:
     """The arguments of ``add``, or None if they hold no point."""
     posterior = fit.posterior
     if np.ndim(X) < 2 and np.size(X) == posterior.d:
         X = as_query(X, posterior.d, posterior.feature_names)[None]
-    inputs = as_points(X, "X", posterior.d, posterior.feature_names, owner)
-    targets = as_floats(y, "y")
+    inputs = as_points(X, "X", posterior.d, posterior.feature_names, type(model).__name__)
+    targets = as_targets(y, model.missing == "skip")
     shape = m, n_outputs = len(inputs), posterior.n_outputs
     if targets.shape != shape and (
         targets.ndim > 1 or min(shape) > 1 or targets.size != m * n_outputs
@@ -49,12 +48,27 @@ def read_points(fit: Fit, X: Any, y: Any, noise_variance: Any, owner: str) -> Po
     if noise_variance is None and np.ndim(fit.noise[0]):
         raise ValueError("This model has a noise for each point. Pass noise_variance to add.")
     noises = fit.noise if noise_variance is None else noise_per_output(noise_variance, *shape)
-    return Points(inputs, targets.reshape(shape).T, noises)
+    targets = targets.reshape(shape).T
+    residuals = targets - posterior.mean(inputs).T
+    new = Data(inputs, targets, residuals, tuple(noises), as_weights(sample_weight, m))
+    return new if fit.outliers is None else new._replace(outliers=_outliers(fit, new))
 
 
-def read_rows(indices: Any, n: int) -> list[int]:
-    """The argument of ``remove``, as sorted and distinct rows among n."""
-    rows = np.ravel(indices)
+def _outliers(fit: Fit, new: Data) -> Array:
+    """The new targets that the model, as it stands, contradicts."""
+    found = fit.posterior.predictor.mean_var(new.X)
+    mean, latent = (a.reshape(len(new.X), -1).T for a in found)
+    outliers = np.zeros(new.targets.shape)
+    for output, target in enumerate(new.targets):
+        seen = new.observed(output)
+        std = np.sqrt(latent[output, seen.rows] + seen.variance + fit.jitter[output])
+        outliers[output, seen.rows] = abs(target - mean[output])[seen.rows] > CUT * std
+    return outliers
+
+
+def read_rows(indices: Any, fit: Fit) -> list[int]:
+    """The argument of ``remove``, as sorted and distinct rows."""
+    rows, n = np.ravel(indices), len(fit.X)
     if rows.dtype == bool and np.shape(indices) == (n,):
         rows = np.flatnonzero(rows)
     if rows.size and rows.dtype.kind not in "iu":
@@ -64,54 +78,102 @@ def read_rows(indices: Any, n: int) -> list[int]:
     removed = sorted({row % n for row in rows.tolist()})
     if len(removed) == n:
         raise ValueError("That would remove every point. Add the new points first.")
+    for output in range(len(fit.noise)):
+        used = fit.data.used(output)
+        if np.count_nonzero(used) == np.count_nonzero(used[removed]):
+            raise ValueError(
+                f"That would leave output {output} no point that counts. Add the new points first."
+            )
     return removed
 
 
-def no_points(fit: Fit) -> Points:
-    """Nothing to add."""
-    d, n_outputs = fit.posterior.d, fit.posterior.n_outputs
-    return Points(np.empty((0, d)), np.empty((n_outputs, 0)), [0.0] * n_outputs)
-
-
-def changed_data(
-    fit: Any, removed: Sequence[int], new: Points
-) -> tuple[Array, Array, Array, tuple[Noise, ...]]:
-    """The inputs, targets, residuals and noise of an exact or sparse fit, after the change."""
-    old = fit.posterior
+def changed_data(fit: Fit, removed: Sequence[int], new: Data | None) -> Data:
+    """The rows of an exact or sparse fit, without those `removed` and with `new` ones."""
     kept = np.ones(len(fit.X), dtype=bool)
     kept[list(removed)] = False
-    X = np.concatenate([fit.X.compress(kept, 0), new.X])
-    targets = np.concatenate([fit.targets.compress(kept, 1), new.targets], 1)
-    residuals = np.concatenate(
-        [fit.residuals.compress(kept, 1), new.targets - old.mean(new.X).T], 1
+    if new is None:
+        nothing = fit.targets[:, :0]
+        new = Data(fit.X[:0], nothing, nothing, (0.0,) * len(nothing), None, nothing)
+
+    def joined(old: Array, added: Any, axis: int) -> Array:
+        return np.concatenate([old.compress(kept, axis), added], axis)
+
+    weights = None
+    if fit.weights is not None or new.weights is not None:
+        before = np.ones(len(kept)) if fit.weights is None else fit.weights
+        weights = joined(before, np.ones(len(new.X)) if new.weights is None else new.weights, 0)
+    return Data(
+        joined(fit.X, new.X, 0),
+        joined(fit.targets, new.targets, 1),
+        joined(fit.residuals, new.residuals, 1),
+        _joined_noise(fit.noise, kept, new),
+        weights,
+        None if fit.outliers is None else joined(fit.outliers, new.outliers, 1),
     )
-    return X, targets, residuals, _joined_noise(fit.noise, kept, new)
 
 
-def updated(fit: ExactFit, removed: Sequence[int], new: Points | None = None) -> ExactFit:
+def removed_among(used: Mask, removed: Sequence[int]) -> list[int]:
+    """Where the removed rows lie among those that count."""
+    return [int(np.count_nonzero(used[:row])) for row in removed if used[row]]
+
+
+def updated(fit: ExactFit, removed: Sequence[int], new: Data | None = None) -> ExactFit:
     """The fit without the rows `removed`, which are sorted and distinct, and with `new` ones."""
-    old, n, new = fit.posterior, len(fit.X), new or no_points(fit)
-    X, targets, residuals, noise = changed_data(fit, removed, new)
-
-    expansions, jitter = [], fit.jitter
-    is_cheaper = len(removed) <= 8 + n // 128 and len(new.X) <= 16 + n // 32
-    for expansion in old.expansions if is_cheaper else ():
-        outputs, first = list(expansion.outputs), expansion.outputs[0]
-        if not all(np.array_equal(noise[o], noise[first]) for o in outputs[1:]):
+    old, data, jitter = fit.posterior, changed_data(fit, removed, new), fit.jitter
+    expansions: list[Expansion] = []
+    for expansion in old.expansions:
+        first = expansion.outputs[0]
+        gone = removed_among(fit.data.used(first), removed)
+        if (found := _updated_expansion(expansion, gone, data, jitter[first])) is None:
+            kernels = [old.expansion_of(output).kernel for output in range(old.n_outputs)]
+            expansions[:], jitter = condition(kernels, data)
             break
-        rows = bind(expansion.kernel, X).cross(new.X)
-        rows.reshape(-1)[n - len(removed) :: len(X) + 1] += new.noise[first] + jitter[first]
-        found = _update(expansion.factor, removed, rows, residuals[outputs])
-        if found is not None:
-            expansions.append(Expansion(expansion.kernel, X, found[1], expansion.outputs, found[0]))
-    if len(expansions) < len(old.expansions):
-        kernels = [old.expansion_of(output).kernel for output in range(old.n_outputs)]
-        expansions[:], jitter = condition(kernels, noise, X, residuals)
+        expansions.append(found)
     posterior = Posterior(old.mean, tuple(expansions), old.flat, old.feature_names)
-    return ExactFit(posterior, noise, jitter, fit.tuning, targets, residuals, fit.learned_noise)
+    return fit.changed(posterior, jitter, data)
 
 
-def _joined_noise(noise: tuple[Noise, ...], kept: np.ndarray, new: Points) -> tuple[Noise, ...]:
+def warn_of_update(old: Fit, fit: Fit, n_added: int) -> None:
+    """Warn if the jitter has grown, or if a robust model has begun to refuse all new rows."""
+    if fit.outliers is not None and n_added:
+        for output, target in enumerate(fit.targets):
+            rows = np.flatnonzero(usable(target, fit.weights))
+            passed = np.flatnonzero(fit.outliers[output, rows] == 0)
+            streak = rows[passed[-1] + 1 :]
+            if (
+                len(streak) >= _LONGEST_STREAK
+                and streak[_LONGEST_STREAK - 1] >= len(fit.X) - n_added
+            ):
+                return warn(
+                    f"The last {len(streak)} targets of output {output} were all set aside as "
+                    "outliers. If the function has changed, fit the model again.",
+                    DataWarning,
+                )
+    jitters = zip(old.jitter, fit.jitter, strict=True)
+    return warn_of([[jitter_doubt(now)] if now > 2 * before else [] for before, now in jitters])
+
+
+def _updated_expansion(
+    old: Expansion, removed: Sequence[int], data: Data, jitter: float
+) -> Expansion | None:
+    """From the old factor; or None, if a new one is needed or cheaper."""
+    seen, *others = alike = [data.observed(output) for output in old.outputs]
+    n, n_kept = len(old.centers), len(old.centers) - len(removed)
+    if any(other.key != seen.key for other in others):
+        return None
+    if not removed and len(seen.X) == n:
+        return old
+    if len(removed) > 8 + n // 128 or len(seen.X) - n_kept > 16 + n // 32:
+        return None
+    rows = bind(old.kernel, seen.X).cross(seen.X[n_kept:])
+    rows.reshape(-1)[n_kept :: len(seen.X) + 1] += (
+        at_rows(seen.variance, slice(n_kept, None)) + jitter
+    )
+    found = _update(old.factor, removed, rows, np.array([each.residual for each in alike]))
+    return None if found is None else Expansion(old.kernel, seen.X, found[1], old.outputs, found[0])
+
+
+def _joined_noise(noise: tuple[Noise, ...], kept: Mask, new: Data) -> tuple[Noise, ...]:
     """Each output's noise. Once a new point's differs, all outputs have one for each point."""
     pairs, m = list(zip(noise, new.noise, strict=True)), len(new.X)
     if isinstance(noise[0], float) and (m == 0 or all(a is b or np.all(a == b) for a, b in pairs)):

@@ -4,33 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from typing import Any, Self, cast
+from typing import Any, Literal, Self, cast, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgp._gp.compressed import refuse_compressed
-from fastgp._gp.mean import fit_mean
-from fastgp._gp.posterior import Posterior
-from fastgp._tuning.inducing import PILOT_ROWS, SparseSearch
+from fastgp._tuning.inducing import PILOT_ROWS
 from fastgp._tuning.objectives import LOG_2PI, HeldOut
 from fastgp._util.progress import Progress
-from fastgp._util.typing import Seed
-from fastgp._util.validation import (
-    MOST_RESTARTS,
-    as_count,
-    as_generator,
-    as_training_set,
-    check_choice,
-    column_names,
-)
+from fastgp._util.resources import check_memory
+from fastgp._util.typing import Array, Seed
+from fastgp._util.validation import MOST_RESTARTS, as_count, as_generator, check_choice
 from fastgp.kernels import Kernel
 from fastgp.kernels._program import flatten, free_values
-from fastgp.regression._arguments import kernel_per_output, noise_per_output
-from fastgp.regression._base import Regressor, warn_of
-from fastgp.regression._conditioning import check_memory
-from fastgp.regression._online import Points, no_points, read_points, read_rows
-from fastgp.regression._sparse_fit import SparseFit, condition, updated
+from fastgp.regression._base import Regressor
+from fastgp.regression._fitting import fit_with
+from fastgp.regression._online import read_points, read_rows, warn_of_update
+from fastgp.regression._problem import Problem
+from fastgp.regression._sparse_fit import SparseFit, SparseMethod, updated
+from fastgp.regression._state import Data
 
 _MOST_MOVES = 1_000_000
 
@@ -44,8 +37,9 @@ class SparseGPRegressor(Regressor):
     Parameters
     ----------
     n_inducing : int
-        The most inducing points. Those that add nothing to the others are dropped.
-    kernel, noise_variance, mean, restarts, progress
+        The most inducing points. Those that add nothing to the others are dropped. A dozen matrices
+        of this order must fit in memory.
+    kernel, noise_variance, mean, restarts, progress, robust, missing
         As in `GPRegressor`.
     optimize : {"likelihood", None}
         Whether the bound on the likelihood is maximised. None keeps the hyperparameters, and the
@@ -54,7 +48,8 @@ class SparseGPRegressor(Regressor):
         Seeds the restarts and the subsets of rows.
     max_moves : int
         Where greedy points leave much unexplained, the search moves them with the hyperparameters
-        for about this many evaluations of the bound. With 0 they stay on rows of X.
+        for about this many evaluations of the bound. With 0 they stay on rows of X. At most
+        a million.
 
     Attributes
     ----------
@@ -62,6 +57,17 @@ class SparseGPRegressor(Regressor):
         The fitted values; per output if y is 2-D.
     X_train_, y_train_
         The data that the model holds, in the order in which `remove` counts it.
+    outliers_
+        True where a robust fit has set a target aside; shaped like y.
+
+    Examples
+    --------
+    >>> import numpy as np, fastgp
+    >>> X = np.linspace(0, 6, 200)[:, None]
+    >>> y = np.sin(X[:, 0]) + np.random.default_rng(0).normal(0, 0.05, len(X))
+    >>> gp = fastgp.SparseGPRegressor(15).fit(X, y)
+    >>> gp.predict([[1.5]]).round(1), len(gp.inducing_points_) <= 15
+    (array([1.]), True)
     """
 
     def __init__(
@@ -76,6 +82,8 @@ class SparseGPRegressor(Regressor):
         *,
         max_moves: int = 50,
         progress: bool = True,
+        robust: bool = False,
+        missing: str = "raise",
     ) -> None:
         self.n_inducing = n_inducing
         self.kernel = kernel
@@ -86,71 +94,108 @@ class SparseGPRegressor(Regressor):
         self.random_state = random_state
         self.max_moves = max_moves
         self.progress = progress
+        self.robust = robust
+        self.missing = missing
 
     @property
     def _fitted(self) -> SparseFit:
         return cast(SparseFit, super()._fitted)
 
     @property
-    def inducing_points_(self) -> Any:
+    def inducing_points_(self) -> Array | list[Array]:
         """The centres of the posterior mean, of shape (m, d); a list of them if y was 2-D."""
         return self._listed([e.centers.copy() for e in self._fitted.posterior.expansions])
 
     @property
-    def alpha_(self) -> Any:
+    def alpha_(self) -> Array | list[Array]:
         """The weight of each inducing point, of shape (m,); a list of them if y was 2-D."""
         return self._listed([e.weights[0].copy() for e in self._fitted.posterior.expansions])
 
-    def fit(self, X: ArrayLike, y: ArrayLike, *, executor: Executor | None = None) -> Self:
-        """Choose hyperparameters and points, and condition on X (n, d) and y (n,) or (n, outputs).
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        executor: Executor | None = None,
+    ) -> Self:
+        """Choose hyperparameters and inducing points, and condition on the data.
 
-        With an `executor`, each start of the search is one of its tasks.
+        Parameters
+        ----------
+        X : array_like of shape (n, d)
+        y : array_like of shape (n,) or (n, outputs)
+        sample_weight : array_like of shape (n,), optional
+            Divides the noise variance of each row, whether that is given or learned. A row of
+            weight 0 is left out.
+        executor : concurrent.futures.Executor, optional
+            Runs each start of the search as one of its tasks.
+
+        Returns
+        -------
+        self
+
+        Warns
+        -----
+        DataWarning
+            If y has gross outliers, and `robust` is false.
+        FastGPWarning
+            If there is another reason to doubt the fit.
+
+        Examples
+        --------
+        >>> import numpy as np, fastgp
+        >>> X = np.linspace(0, 6, 200)[:, None]
+        >>> y = np.sin(X[:, 0]) + np.random.default_rng(0).normal(0, 0.05, len(X))
+        >>> gp = fastgp.SparseGPRegressor(15).fit(X, y, sample_weight=np.full(len(X), 4.0))
+        >>> round(gp.noise_variance_**0.5, 1)  # at a weight of 1
+        0.1
         """
         check_choice(self.optimize, "optimize", ("likelihood", None))
         count = as_count(self.n_inducing, "n_inducing")
         restarts = as_count(self.restarts, "restarts", 0, MOST_RESTARTS)
         rng = as_generator(self.random_state)
         moves = as_count(self.max_moves, "max_moves", 0, _MOST_MOVES)
-        inputs, targets, flat = as_training_set(X, y)
-        n, n_outputs = targets.shape
-        kernels = kernel_per_output(self.kernel, n_outputs)
-        learned = self.noise_variance is None
-        noises = (
-            [None] * n_outputs if learned else noise_per_output(self.noise_variance, n, n_outputs)
-        )
-        count = min(count, n)
-        _check_memory(n, count, n_outputs)
-        mean = fit_mean(self.mean, inputs, targets)
-        residuals = np.ascontiguousarray((targets - mean(inputs)).T)
-
-        found, seed = [], int(rng.integers(2**63))
+        problem = Problem(self, X, y, sample_weight)
+        _check_memory(len(problem.X), min(count, len(problem.X)), len(problem.kernels))
+        seed = int(rng.integers(2**63))
         with Progress(self.progress, "Tuning", unit="evaluation") as bar:
-            for output, (kernel, residual) in enumerate(zip(kernels, residuals, strict=True)):
-                level = abs(targets[:, output]).max()
-                search = SparseSearch(kernel, inputs, residual, noises[output], level, count, seed)
-                tuned, points = (
-                    search.tuned(restarts, moves, executor, bar.advance)
-                    if self.optimize
-                    else search.untuned()
-                )
-                expansion, jitter = condition(
-                    tuned.kernel, points, inputs, residual, tuned.noise, output
-                )
-                listed = [*tuned.doubts, *_jitter_doubt(jitter)]
-                found.append((expansion, tuned.noise, jitter, tuned.tuning, listed))
-        expansions, tuned_noises, jitters, tunings, doubts = zip(*found, strict=True)
-        warn_of(doubts)
-        posterior = Posterior(mean, expansions, flat, column_names(X))
-        self._fit = SparseFit(
-            posterior, tuned_noises, jitters, tunings, targets.T, residuals, learned, inputs
-        )
+            method = SparseMethod(
+                self.optimize, count, moves, restarts, seed, executor, bar.advance
+            )
+            self._fit = fit_with(method, problem, SparseFit, self.robust, self._screens_targets)
         return self
 
-    def log_marginal_likelihood(self, eval_gradient: bool = False) -> Any:
+    @overload
+    def log_marginal_likelihood(self, eval_gradient: Literal[False] = False) -> float: ...
+    @overload
+    def log_marginal_likelihood(self, eval_gradient: Literal[True]) -> tuple[float, Array]: ...
+    @overload
+    def log_marginal_likelihood(self, eval_gradient: bool) -> float | tuple[float, Array]: ...
+    def log_marginal_likelihood(self, eval_gradient: bool = False) -> float | tuple[float, Array]:
         """The variational lower bound on ln p(y | X), summed over the outputs.
 
-        With `eval_gradient` it comes with its gradient in the logarithms of the free
-        hyperparameters, in the order of `GPRegressor.log_marginal_likelihood`.
+        Parameters
+        ----------
+        eval_gradient : bool
+            Whether to return its gradient too.
+
+        Returns
+        -------
+        value : float
+        gradient : ndarray, if asked for
+            In the logarithms of the free hyperparameters: in the order of the kernels'
+            constructors, then the noise variance if it was learned; output after output.
+
+        Examples
+        --------
+        >>> import numpy as np, fastgp
+        >>> X = np.linspace(0, 6, 200)[:, None]
+        >>> y = np.sin(X[:, 0]) + np.random.default_rng(0).normal(0, 0.05, len(X))
+        >>> gp = fastgp.SparseGPRegressor(15).fit(X, y)
+        >>> value, gradient = gp.log_marginal_likelihood(eval_gradient=True)
+        >>> value > 0, gradient.shape
+        (True, (3,))
         """
         refuse_compressed(self._fitted.posterior, "log_marginal_likelihood")
         fit, d = self._fitted, self._fitted.posterior.d
@@ -165,47 +210,102 @@ class SparseGPRegressor(Regressor):
         return (value, np.array(gradient)) if eval_gradient else value
 
     def leave_one_out(self) -> HeldOut:
-        """Each target predicted from all the others, as in `GPRegressor.leave_one_out`.
+        """Each target predicted from all the others. Mean function and inducing points are kept.
 
-        The inducing points are kept too.
+        Returns
+        -------
+        HeldOut
+            Rows that do not count get the model's prediction, and add no log probability.
+
+        Examples
+        --------
+        >>> import numpy as np, fastgp
+        >>> X = np.linspace(0, 6, 200)[:, None]
+        >>> y = np.sin(X[:, 0]) + np.random.default_rng(0).normal(0, 0.05, len(X))
+        >>> gp = fastgp.SparseGPRegressor(15).fit(X, y)
+        >>> held_out = gp.leave_one_out()
+        >>> round(float(np.mean((y - held_out.mean) ** 2 / held_out.var)))
+        1
         """
         refuse_compressed(self._fitted.posterior, "leave_one_out")
         fit, results = self._fitted, []
-        for output, target in enumerate(fit.targets):
+        for output in range(len(fit.noise)):
             error, variance = fit.bound(output).held_out()
             log_probability = -float(np.sum(error**2 / variance + np.log(variance) + LOG_2PI)) / 2
-            results.append((target - error, variance, log_probability))
-        return HeldOut(*map(self._stacked, zip(*results, strict=True)))
+            results.append((error, variance, log_probability))
+        return self._held_out(results)
 
-    def add(self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None = None) -> Self:
-        """Condition on more rows, as in `GPRegressor.add`. The inducing points are kept too."""
+    def add(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        noise_variance: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
+        """Condition on more rows. Hyperparameters, mean function and inducing points are kept.
+
+        A robust model sets aside the targets that it contradicts.
+
+        Parameters
+        ----------
+        X : array_like of shape (d,) or (m, d)
+        y : float or array_like of shape (m,), (outputs,) or (m, outputs)
+        noise_variance : float or array_like, optional
+            That of the new points. It is the model's by default, and is required if the model has
+            one for each point.
+        sample_weight : float or array_like of shape (m,), optional
+            Divides it.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> import numpy as np, fastgp
+        >>> X = np.linspace(0, 6, 200)[:, None]
+        >>> y = np.sin(X[:, 0]) + np.random.default_rng(0).normal(0, 0.05, len(X))
+        >>> gp = fastgp.SparseGPRegressor(15).fit(X, y)
+        >>> len(gp.add([6.1], -0.18).X_train_)
+        201
+        """
         refuse_compressed(self._fitted.posterior, "add")
-        new = read_points(self._fitted, X, y, noise_variance, type(self).__name__)
+        new = read_points(self, self._fitted, X, y, noise_variance, sample_weight)
         return self if new is None else self._update([], new)
 
     def remove(self, indices: ArrayLike) -> Self:
-        """Forget rows, as in `GPRegressor.remove`. This takes a pass over those that stay."""
-        refuse_compressed(self._fitted.posterior, "remove")
-        removed = read_rows(indices, len(self._fitted.X))
-        return self._update(removed, no_points(self._fitted)) if removed else self
+        """Forget rows, in a pass over those that stay. The inducing points are kept.
 
-    def _update(self, removed: list[int], new: Points) -> Self:
+        Parameters
+        ----------
+        indices : int or array_like
+            One row of `X_train_`, several, or a boolean mask. Later rows move up.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> import numpy as np, fastgp
+        >>> X = np.linspace(0, 6, 200)[:, None]
+        >>> y = np.sin(X[:, 0]) + np.random.default_rng(0).normal(0, 0.05, len(X))
+        >>> gp = fastgp.SparseGPRegressor(15).fit(X, y)
+        >>> len(gp.remove([0, 1]).X_train_)
+        198
+        """
+        refuse_compressed(self._fitted.posterior, "remove")
+        removed = read_rows(indices, self._fitted)
+        return self._update(removed, None) if removed else self
+
+    def _update(self, removed: list[int], new: Data | None) -> Self:
         fit = updated(self._fitted, removed, new)
-        jitters = zip(self._fitted.jitter, fit.jitter, strict=True)
-        warn_of([_jitter_doubt(now) if now > 2 * before else [] for before, now in jitters])
+        warn_of_update(self._fitted, fit, 0 if new is None else len(new.X))
         self._fit = fit
         return self
 
 
-def _jitter_doubt(jitter: float) -> list[str]:
-    return [f"the noise variance needed a jitter of {jitter:.1e}"] if jitter else []
-
-
 def _check_memory(n: int, count: int, n_outputs: int) -> None:
-    try:
-        check_memory(min(n, PILOT_ROWS[0] * count), 1.5)
-        check_memory(count, 10 + n_outputs)
-    except MemoryError:
-        raise MemoryError(
-            f"{count} inducing points need more memory than this machine has. Lower n_inducing."
-        ) from None
+    """The exact GP that starts the search, or the matrices of the bound, whichever is more."""
+    numbers = max(1.5 * min(n, PILOT_ROWS[0] * count) ** 2, (10 + n_outputs) * count**2)
+    check_memory(8 * numbers, f"A fit with {count:,} inducing points", "Lower n_inducing.")
