@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import fastgp
 from fastgp import kernels as k
 from fastgp.export import to_c
+from fastgp.export._c_names import clash
 from tests.common import KERNELS, assert_close, fixed_gp, problem
 from tests.export.compiler import Exported, compile_c, library
 from tests.storage.models import fitted, without_centres
@@ -195,12 +196,44 @@ def test_column_names_do_not_reach_the_source(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["", "2x", "a-b", "../a", "a\n", "é", "int", "Math", "unistd", "sem", None, b"a"]
+    "name",
+    [
+        *("", "2x", "a-b", "../a", "a\n", "é", "int", "Math", "unistd", "sem", None, b"a"),
+        *("uchar", "syscall", "process", "_ansi", "immintrin", "fileapi", "winuser", "rpcsal"),
+        *("aux", "CON", "Nul", "prn", "com1", "LPT9", pytest.param("x" * 300, id="long")),
+    ],
 )
 def test_a_bad_name_is_refused_before_anything_is_written(gp, tmp_path, name):
     with pytest.raises(ValueError, match="name is"):
         to_c(gp, tmp_path / "out", name)
     assert not any(tmp_path.iterdir())
+
+
+def test_every_header_that_the_standard_ones_include_is_a_refused_name(tmp_path):
+    standard = "assert ctype errno fenv float inttypes limits locale math signal stdio stdlib wchar"
+    (tmp_path / "all.c").write_text("".join(f"#include <{h}.h>\n" for h in standard.split()))
+    compile_c("-D_GNU_SOURCE", "-M", "-MF", tmp_path / "all.d", tmp_path / "all.c")
+    found = re.findall(r"/include/(\w+)\.h", (tmp_path / "all.d").read_text())
+    assert len(found) > 10
+    assert [name for name in found if not clash(name)] == []
+
+
+def test_ordinary_names_are_free():
+    names = ["motor", "wind", "winch", "model", "console", "com", "filter", "types", "_plant"]
+    assert not any(map(clash, names))
+
+
+@pytest.mark.parametrize("options", [["-O0"], ["-O3"], ["-O2", "-ffast-math"]], ids=str)
+def test_the_exponential_is_right_to_two_ulp_down_to_underflow(tmp_path, options):
+    model = fixed_gp(k.SquaredExponential(1.0, 1.0), [[0.0]], [1.0], noise=0.0)
+    source, header = to_c(model, tmp_path)
+    built = tmp_path / "plant.o"  # Linking with -ffast-math would change this process's rounding.
+    compile_c("-c", "-fPIC", *options, source, "-o", built)
+    code, z = Exported(library(built), header), np.linspace(0, 37, 3001)
+    expected = np.exp2(-(z * z * (np.log2(np.e) / 2)))
+    slack = 1 + z * z * ("-ffast-math" in options)  # It may round the argument otherwise.
+    assert (abs(code.mean(z[:, None])[:, 0] / expected - 1) <= 2 * 2.0**-52 * slack).all()
+    assert code.mean([[37.7], [1e5], [1e200]]).tolist() == [[0], [0], [0]]
 
 
 def test_what_cannot_be_exported_is_refused_by_name(tmp_path):

@@ -1,7 +1,6 @@
 """Writes a fitted model as one C source file and its header."""
 
 import os
-import re
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -9,28 +8,15 @@ from typing import Any
 from fastgp._util.files import replacing
 from fastgp.dynamics._models.verbs import DynamicalModel
 from fastgp.export._c_dynamics import system_code
+from fastgp.export._c_names import check_name
 from fastgp.export._c_posterior import posterior_code
+from fastgp.export._c_precision import DOUBLE
 from fastgp.export._c_text import Code, comment, define
 from fastgp.export._parts import posterior_of
 
-_KEYWORDS = re.compile(
-    "auto|break|case|char|const|continue|default|do|double|else|enum|extern|float|for|goto|if|"
-    "inline|int|long|register|restrict|return|short|signed|sizeof|static|struct|switch|typedef|"
-    "union|unsigned|void|volatile|while|_Bool|_Complex|_Imaginary"
-)
-# With the directory on the include path, a header of such a name would hide the system's.
-_SYSTEM_HEADERS = re.compile(
-    "alloca|assert|complex|ctype|endian|errno|fcntl|features|fenv|float|inttypes|limits|locale|"
-    "malloc|math|pthread|sched|semaphore|setjmp|signal|stdarg|stdatomic|stdbool|stddef|stdint|"
-    "stdio|stdlib|string|strings|tgmath|threads|time|unistd|wchar|wctype|windows",
-    re.IGNORECASE,
-)
-# The C library has a <name>_init of these, which the linker would replace without a warning.
-_SYSTEM_PREFIXES = re.compile(r"aio|atomic|cnd|mtx|res|sem|pthread_\w+")
-
 _INLINE = """\
 #if defined(__GNUC__) || defined(__clang__)
-#define INLINE static inline __attribute__((unused))
+#define INLINE static inline __attribute__((unused, always_inline))
 #else
 #define INLINE static inline
 #endif"""
@@ -59,7 +45,7 @@ def to_c(
     -------
     source, header : pathlib.Path
     """
-    _check_name(name)
+    check_name(name)
     code = posterior_code(posterior_of(model), name, mean_only)
     if isinstance(model, DynamicalModel):
         code = code.joined(system_code(model._fitted, name))
@@ -71,22 +57,6 @@ def to_c(
         source_file.write(_source(name, code).encode())
         header_file.write(_header(name, code).encode())
     return source, header
-
-
-def _check_name(name: Any) -> None:
-    if (
-        not isinstance(name, str)
-        or not re.fullmatch("[A-Za-z_][A-Za-z0-9_]*", name)
-        or _KEYWORDS.fullmatch(name)
-    ):
-        raise ValueError(
-            f"name is {name!r}, but must be a C identifier: ASCII letters, digits and "
-            "underscores, with no digit first, and no keyword."
-        )
-    if _SYSTEM_HEADERS.fullmatch(name):
-        raise ValueError(f"name is {name!r}, but {name}.h is a system header. Pick another.")
-    if _SYSTEM_PREFIXES.fullmatch(name):
-        raise ValueError(f"name is {name!r}, but the C library uses that prefix. Pick another.")
 
 
 def _header(name: str, code: Code) -> str:
@@ -114,12 +84,16 @@ def _source(name: str, code: Code) -> str:
         comment(f"Written by fastgp.export.to_c; see {name}.h. Do not compile it with -ffast-math.")
         + f'\n#include "{name}.h"',
         _INLINE,
-        *(
-            files("fastgp.export").joinpath(part).read_text("utf-8").strip()
-            for part in ("portable.h", "profiles.h", "_runtime.h")
-        ),
+        read("portable.h"),
+        DOUBLE.decay(),
+        read("profiles.h"),
+        read("_runtime.h"),
         *code.definitions,
         comment("---- The interface ----"),
         *(define(function.signature, function.body) for function in code.functions),
     ]
     return "\n\n".join(parts) + "\n"
+
+
+def read(file: str) -> str:
+    return files("fastgp.export").joinpath(file).read_text("utf-8").strip()

@@ -1,5 +1,6 @@
 """A posterior as C: its tables, a function for each kernel, and mean, Jacobian and variance."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,13 +9,20 @@ from fastgp._gp.posterior import Expansion, Posterior
 from fastgp.export._c_text import Code, Function, comment, define, indent, number, table
 from fastgp.export._parts import Product, Profile, products_of
 
+_PADDING = 8  # the largest BLOCK of _runtime.h
+
 
 class ExpansionCode:
-    """The C of one expansion. Its private names end in `_<index>`."""
+    """The C of one expansion. Its private names end in `_<index>`.
+
+    A kernel is straight-line code, with its hyperparameters as literals, and the centres are stored
+    column after column. So a loop over the centres is the only loop, and it vectorises.
+    """
 
     def __init__(self, expansion: Expansion, index: int, mean_only: bool) -> None:
         self._expansion, self._index, self._mean_only = expansion, index, mean_only
         self._n = len(expansion.centers)
+        self._padded = self._n + -self._n % _PADDING
         self._terms = products_of(expansion)
         self._curved = [term for term in self._terms if term.curved and self._n]
         self._profiles = _distinct(self._curved if mean_only else self._terms)
@@ -22,43 +30,39 @@ class ExpansionCode:
     def definitions(self) -> Iterator[str]:
         """Only what the exported functions use, since compilers warn of the rest."""
         expansion, e = self._expansion, self._index
+        padding = (0, 0), (0, self._padded - self._n)
         if self._mean_only and not self._curved:
             return
         yield comment(f"---- The kernel and data of outputs {list(expansion.outputs)} ----")
-        yield from map(self._columns, self._profiles)
         if self._n:  # A sparse model may have none, and C has no empty arrays.
-            yield table(f"centers_{e}", expansion.centers)
+            yield table(f"centers_{e}", np.pad(expansion.centers.T, padding, "edge").ravel())
         if self._curved:
-            yield table(f"weights_{e}", expansion.weights)
+            yield table(f"weights_{e}", np.pad(expansion.weights, padding))
             yield "/* The terms of k(z, c) that are not affine in z. */\n" + self._kernel(
                 f"curved_{e}", self._curved
             )
-            yield "/* Adds `weight` times their gradient in z to `out`. */\n" + self._gradient()
+            yield self._add_mean()
+            yield self._add_gradient()
         if not self._mean_only:
             yield "/* k(z, c) */\n" + self._kernel(f"kernel_{e}", self._terms)
             for name in ("factor", "correction"):
                 if self._n and (factor := getattr(expansion, name)) is not None:
-                    yield table(f"{name}_{e}", factor.dense()[np.tri(self._n, dtype=bool)])
+                    yield table(f"{name}_{e}", factor.dense().T[np.tri(self._n, dtype=bool).T])
 
     def mean(self) -> list[str]:
-        e = self._index
-        lines = [f"double k = curved_{e}(z, centers_{e}[j]);"]
-        lines += [f"sum[{o}] += weights_{e}[{row}][j] * k;" for row, o in self._outputs()]
-        return self._over_centers(lines) if self._curved else []
+        return [f"add_values_{self._index}(z, sum);"] if self._curved else []
 
     def jacobian(self) -> list[str]:
         e = self._index
-        lines = [
-            f"gradient_{e}(z, centers_{e}[j], weights_{e}[{row}][j], sum[{o}]);"
-            for row, o in self._outputs()
-        ]
-        return self._over_centers(lines) if self._curved else []
+        lines = [f"add_gradient_{e}(z, weights_{e}[{row}], sum[{o}]);" for row, o in self._rows()]
+        return lines if self._curved else []
 
     def variance(self) -> list[str]:
         e, (first, *others) = self._index, self._expansion.outputs
-        lines = [f"sum[{first}] = kernel_{e}(z, z);"]
+        lines = [f"sum[{first}] = kernel_{e}(z, z, 1);"]
         if self._n:
-            lines += self._over_centers([f"work[j] = kernel_{e}(z, centers_{e}[j]);"])
+            across = f"kernel_{e}(z, centers_{e} + j, {self._padded})"
+            lines += [f"for (int j = 0; j < {self._n}; j++) work[j] = {across};"]
             lines += [f"sum[{first}] -= solve_in_place(factor_{e}, {self._n}, work);"]
         else:
             lines += ["(void)work;"]
@@ -66,36 +70,52 @@ class ExpansionCode:
             lines += [f"sum[{first}] += solve_in_place(correction_{e}, {self._n}, work);"]
         return lines + [f"sum[{o}] = sum[{first}];" for o in others]
 
-    def _outputs(self) -> Iterator[tuple[int, int]]:
+    def _rows(self) -> Iterator[tuple[int, int]]:
         return enumerate(self._expansion.outputs)
 
     def _over_centers(self, lines: list[str]) -> list[str]:
-        return [f"for (int j = 0; j < {self._n}; j++) {{", *indent(lines), "}"]
+        """The loop that runs `lines` for the centre c, number j + l, which is in lane l."""
+        center = f"const double *c = centers_{self._index} + j + l;"
+        lanes = ["for (int l = 0; l < BLOCK; l++) {", *indent([center, *lines]), "}"]
+        return [f"for (int j = 0; j < {self._n}; j += BLOCK) {{", *indent(lanes), "}"]
 
-    def _columns(self, profile: Profile) -> str:
-        scales, anchors = profile.scales, profile.anchors or (0.0,) * len(profile.dims)
-        if profile.name != "dot":
-            scales = tuple(1 / scale for scale in scales)
-        if profile.name == "periodic":
-            anchors = tuple(1 / period for period in anchors)
-        rows = [
-            f"    {{{at}, {number(scale)}, {number(anchor)}}}"
-            for at, scale, anchor in zip(profile.dims, scales, anchors, strict=True)
+    def _add_mean(self) -> str:
+        e = self._index
+        lines = [f"double k = curved_{e}(z, c, {self._padded});"]
+        lines += [f"lanes[{row}][l] += weights_{e}[{row}][j + l] * k;" for row, _ in self._rows()]
+        body = [
+            f"double lanes[{len(self._expansion.outputs)}][BLOCK] = {{{{0}}}};",
+            *self._over_centers(lines),
+            *(f"sum[{o}] += total(lanes[{row}]);" for row, o in self._rows()),
         ]
-        name = f"columns_{self._index}_{self._profiles[profile]}"
-        return f"static const column {name}[{len(rows)}] = {{\n" + ",\n".join(rows) + "\n};"
+        return define(f"static void add_values_{e}(const double *z, double *sum)", body)
 
-    def _geometry(self, profile: Profile, verb: str, *arguments: str) -> str:
-        """A call of one of the functions of _runtime.h."""
-        geometry = profile.name if profile.name in ("dot", "periodic") else "stationary"
-        columns = f"columns_{self._index}_{self._profiles[profile]}, {len(profile.dims)}"
-        return f"{geometry}_{verb}({', '.join([columns, 'z, c', *arguments])})"
+    def _add_gradient(self) -> str:
+        d, lines = self._expansion.centers.shape[1], list(self._jets(self._curved))
+        for profile in _distinct(self._curved):
+            by_q = f"by_q{self._profiles[profile]}"
+            products = [
+                self._product(term, place)
+                for term in self._curved
+                for place, factor in enumerate(term.profiles)
+                if factor == profile
+            ]
+            lines += _sum(f"double {by_q} = weights[j + l] * (", products, ");")
+            lines += [f"lanes[{at}][l] += {by_q} * {slope};" for at, _, slope in _columns(profile)]
+        body = [
+            f"const int stride = {self._padded};",
+            f"double lanes[{d}][BLOCK] = {{{{0}}}};",
+            *self._over_centers(lines),
+            f"for (int i = 0; i < {d}; i++) out[i] += total(lanes[i]);",
+        ]
+        arguments = "const double *z, const double *weights, double *out"
+        return define(f"static void add_gradient_{self._index}({arguments})", body)
 
     def _jets(self, terms: list[Product]) -> Iterator[str]:
         for profile in _distinct(terms):
             i, shape = self._profiles[profile], number(profile.shape)
-            offset = f"{shape} + " if profile.name == "dot" else ""
-            yield f"double q{i} = {offset}{self._geometry(profile, 'argument')};"
+            offset = [shape] if profile.name == "dot" else []
+            yield from _sum(f"double q{i} = ", offset + [q for _, q, _ in _columns(profile)], ";")
             yield f"jet k{i} = {profile.name}_at(q{i}, {profile.order}, {shape});"
 
     def _product(self, term: Product, differentiated: int = -1) -> str:
@@ -106,25 +126,35 @@ class ExpansionCode:
         return " * ".join([number(term.coefficient), *factors])
 
     def _kernel(self, name: str, terms: list[Product]) -> str:
-        total = "\n         + ".join(map(self._product, terms))
-        body = list(self._jets(terms)) or ["(void)z, (void)c;"]
-        signature = f"static double {name}(const double *z, const double *c)"
-        return define(signature, [*body, f"return {total};"])
+        body = list(self._jets(terms)) or ["(void)z, (void)c, (void)stride;"]
+        signature = f"INLINE double {name}(const double *z, const double *c, int stride)"
+        return define(signature, [*body, *_sum("return ", list(map(self._product, terms)), ";")])
 
-    def _gradient(self) -> str:
-        body = list(self._jets(self._curved))
-        for profile in _distinct(self._curved):
-            by_q = f"by_q{self._profiles[profile]}"
-            products = [
-                self._product(term, place)
-                for term in self._curved
-                for place, factor in enumerate(term.profiles)
-                if factor == profile
-            ]
-            body += [f"double {by_q} = " + "\n        + ".join(products) + ";"]
-            body += [self._geometry(profile, "gradient", f"weight * {by_q}", "out") + ";"]
-        arguments = "const double *z, const double *c, double weight, double *out"
-        return define(f"static void gradient_{self._index}({arguments})", body)
+
+def _columns(profile: Profile) -> Iterator[tuple[int, str, str]]:
+    """For each column: its place, its term of the profile's argument, and that term's slope in z.
+
+    Gaps are taken before they are scaled, so that points far from the origin lose no accuracy.
+    """
+    for i, (at, scale) in enumerate(zip(profile.dims, profile.scales, strict=True)):
+        z, c = f"z[{at}]", f"c[{at} * stride]"
+        if profile.name == "dot":
+            origin = number(profile.anchors[i])
+            slope = f"({number(scale)} * ({c} - {origin}))"
+            yield at, f"({z} - {origin}) * {slope}", slope
+        elif profile.name == "periodic":
+            rate, inverse = 1 / profile.anchors[i], number(1 / scale)
+            sine, twice = (f"v_sinpi(({z} - {c}) * {number(k * rate)})" for k in (1, 2))
+            height = number(math.pi * rate / scale / scale)
+            yield at, f"square({sine} * {inverse})", f"{height} * {twice}"
+        else:
+            gap = f"({z} - {c}) * {number(1 / scale)}"
+            yield at, f"square({gap})", f"({gap}) * {number(2 / scale)}"
+
+
+def _sum(start: str, terms: list[str], end: str) -> list[str]:
+    """A statement with a term on each line."""
+    return (start + "\n    + ".join(terms) + end).split("\n")
 
 
 def _distinct(terms: list[Product]) -> dict[Profile, int]:
