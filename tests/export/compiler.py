@@ -45,16 +45,17 @@ class Exported:
 
     def __init__(self, library, header):
         self.library, self.name = library, header.stem
-        found = re.findall(rf"#define {self.name}_(\w+) (\d+)", header.read_text())
+        found = re.findall(rf"#define {self.name}_(\w+) (\d+) ", header.read_text())
         self.sizes = {key: int(size) for key, size in found}
+        self.dtype = np.dtype(float if "double" in header.read_text() else np.float32)
 
     def call(self, function, *arrays):
         pointers = [None if array is None else pointer(array) for array in arrays]
         return getattr(self.library, f"{self.name}_{function}")(*pointers)
 
     def _rows(self, function, Z, shape, *more):
-        out = np.full((len(Z), self.sizes["OUTPUTS"], *shape), -7.0)
-        for z, row in zip(np.ascontiguousarray(Z, dtype=float), out, strict=True):
+        out = np.full((len(Z), self.sizes["OUTPUTS"], *shape), -7.0, self.dtype)
+        for z, row in zip(np.ascontiguousarray(Z, self.dtype), out, strict=True):
             self.call(function, z, row, *more)
         return out
 
@@ -65,4 +66,4 @@ class Exported:
         return self._rows("jacobian", Z, (self.sizes["INPUTS"],))
 
     def variance(self, Z):
-        return self._rows("variance", Z, (), np.full(self.sizes["WORK"], np.nan))
+        return self._rows("variance", Z, (), np.full(self.sizes["WORK"], np.nan, self.dtype))

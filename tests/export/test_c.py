@@ -1,3 +1,4 @@
+import ctypes
 import re
 import subprocess
 
@@ -187,12 +188,18 @@ def test_the_source_includes_only_math_and_has_no_writable_static(gp, tmp_path):
     assert max(map(len, text.splitlines())) <= 100
 
 
-def test_column_names_do_not_reach_the_source(tmp_path):
-    X, y = problem(6)
-    model = fixed_gp(KERNELS["se"], pd.DataFrame(X, columns=["*/ speed", "??/", "é\n#error"]), y)
-    plain = to_c(fixed_gp(KERNELS["se"], X, y), tmp_path / "plain")
-    for named, unnamed in zip(to_c(model, tmp_path / "named"), plain, strict=True):
-        assert named.read_bytes() == unnamed.read_bytes()
+@pytest.mark.parametrize("language", ["c", "c++"])
+def test_column_names_are_text_in_the_header_and_do_not_reach_the_source(tmp_path, language):
+    names = ["*/ speed", "??/", "é\n#error", '"\\', "", "\x017 double 1.5", "°" * 70, "%s // \\"]
+    X, y = problem(6, len(names))
+    plain, _ = to_c(fixed_gp(KERNELS["se"], X, y), tmp_path / "plain")
+    source, header = to_c(fixed_gp(KERNELS["se"], pd.DataFrame(X, columns=names), y), tmp_path)
+    assert source.read_bytes() == plain.read_bytes()
+    assert max(map(len, header.read_text("ascii").splitlines())) <= 100
+    user = tmp_path / "user.c"
+    user.write_text('#include "plant.h"\nconst char *names[plant_INPUTS] = plant_INPUT_NAMES;\n')
+    found = (ctypes.c_char_p * len(names)).in_dll(library(user, language=language), "names")
+    assert [name.decode() for name in found] == names
 
 
 @pytest.mark.parametrize(

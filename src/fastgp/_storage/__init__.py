@@ -8,13 +8,13 @@ from typing import Any, BinaryIO
 
 from fastgp._storage.archive import Archive, BadFile, write_archive
 from fastgp._storage.header import Reader, Writer
-from fastgp._storage.models import read_model, write_model
+from fastgp._storage.models import Model, read_model, write_model
 from fastgp._util.errors import warn
 from fastgp._util.files import replacing
 from fastgp._util.validation import as_count
 
 
-def save(model: Any, path: str | os.PathLike[str] | BinaryIO) -> None:
+def save(model: Model, path: str | os.PathLike[str] | BinaryIO) -> None:
     """Write a fitted model to a file that every later release can open.
 
     The file is a zip of a JSON header and plain arrays. A Python callable cannot be stored: a
@@ -23,8 +23,18 @@ def save(model: Any, path: str | os.PathLike[str] | BinaryIO) -> None:
     Parameters
     ----------
     model : GPRegressor, SparseGPRegressor, GPNOE, GPSSM or Predictor
+        Fitted, and perhaps compressed.
     path : path or binary file
         A path is used as it is, and replaced atomically: a failure leaves the old file whole.
+
+    Examples
+    --------
+    >>> import os, tempfile, fastgp
+    >>> gp = fastgp.GPRegressor(optimize=None).fit([[0.0], [1.0]], [1.0, 2.0])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fastgp.save(gp, os.path.join(folder, "model.zip"))
+    ...     os.listdir(folder)
+    ['model.zip']
     """
     writer = Writer()
     header = write_model(writer, model)
@@ -47,12 +57,13 @@ def load(
     mean: Callable[..., Any] | None = None,
     observation: Callable[..., Any] | None = None,
     max_bytes: int | None = None,
-) -> Any:
+) -> Model:
     """Read a model that `save` wrote. Nothing in the file is run as code.
 
     Parameters
     ----------
     path : path or binary file
+        Of this release or any earlier one.
     mean, observation : callable, optional
         The model's own Python callables, if it had any. A warning says if one does not give the
         values that it gave when the model was saved.
@@ -62,13 +73,23 @@ def load(
 
     Returns
     -------
-    The model, of the class that was saved.
+    GPRegressor, SparseGPRegressor, GPNOE, GPSSM or Predictor
+        The model, of the class that was saved.
 
     Raises
     ------
     ValueError
         If the file is damaged, inconsistent, too large or of a newer format, or if a callable is
         missing. The message names the place.
+
+    Examples
+    --------
+    >>> import io, fastgp
+    >>> gp = fastgp.GPRegressor(optimize=None).fit([[0.0], [1.0]], [1.0, 2.0])
+    >>> file = io.BytesIO()
+    >>> fastgp.save(gp, file)
+    >>> bool(fastgp.load(file).predict([[0.5]]) == gp.predict([[0.5]]))
+    True
     """
     given = {"mean": mean, "observation": observation}
     functions = {name: function for name, function in given.items() if function is not None}
@@ -77,7 +98,7 @@ def load(
             raise TypeError(f"{name} is {function!r}, but must be the model's own callable.")
     limit = None if max_bytes is None else as_count(max_bytes, "max_bytes")
 
-    def read(file: BinaryIO, label: str) -> Any:
+    def read(file: BinaryIO, label: str) -> Model:
         try:
             return read_model(Reader(Archive(file, limit), functions))
         except BadFile as error:

@@ -1,6 +1,6 @@
 """A whole header: the format's version, the kind of model, its arguments and its fitted values."""
 
-from typing import Any
+from typing import Any, get_args
 
 from fastgp._core._predictor import Predictor
 from fastgp._core.config import version
@@ -14,13 +14,8 @@ from fastgp.dynamics import GPNOE, GPSSM
 from fastgp.regression import GPRegressor, SparseGPRegressor
 
 VERSION = 2
-MODELS: dict[str, Any] = {
-    "GPRegressor": GPRegressor,
-    "SparseGPRegressor": SparseGPRegressor,
-    "GPNOE": GPNOE,
-    "GPSSM": GPSSM,
-    "Predictor": Predictor,
-}
+Model = GPRegressor | SparseGPRegressor | GPNOE | GPSSM | Predictor
+MODELS: dict[str, Any] = {kind.__name__: kind for kind in get_args(Model)}
 
 
 def write_model(writer: Writer, model: Any) -> Json:
@@ -48,7 +43,7 @@ def write_model(writer: Writer, model: Any) -> Json:
     }
 
 
-def read_model(reader: Reader) -> Any:
+def read_model(reader: Reader) -> Model:
     """No kernel is bound and no callable is called before every check has passed."""
     header = Node(reader, reader.archive.header())
     header["format"].expect(header["format"].value == "fastgp", "'fastgp'")

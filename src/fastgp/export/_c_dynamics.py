@@ -1,17 +1,14 @@
 """A dynamical model's ``init`` and ``step`` as C. They mirror its stepper."""
 
-from fastgp.dynamics._system import System
-from fastgp.export._c_text import Code, Function, comment, define, indent, table
-from fastgp.export._parts import refuse_callable
+import numpy as np
 
-_LARGEST_STATE = "1e150"  # beyond it a run has diverged, as in Python
+from fastgp.dynamics._system import System
+from fastgp.export._c_text import Code, Function, comment, define, indent, number, table
+from fastgp.export._parts import reads_own_input
 
 
 def system_code(system: System, name: str) -> Code:
     """What goes on top of the code of the system's posterior."""
-    if callable(system.observation):
-        cure = "Fit the model with an observation matrix, or export its predictor()."
-        refuse_callable("observation", system.observation, cure)
     sizes = {
         "NX": (system.n_out * system.q, "numbers in the state: for a GPNOE its latest outputs"),
         "NU": (system.n_inputs, "numbers in an input u"),
@@ -20,23 +17,15 @@ def system_code(system: System, name: str) -> Code:
     }
     definitions = [comment("---- The dynamics ----")]
     functions = [_init(system, name), _step(name)]
-    if system.observation is not None:
-        definitions.append(table("observation", system.observation))
     if system.state_mean is not None:
         definitions.append(table("usual_start", system.state_mean))
-    else:
+    if system.observation is None:
         sizes["PAST"] = (system.history, f"measured rows that {name}_init_measured reads")
         functions.insert(1, _init_measured(system, name))
-    if system.delay or not system.n_inputs:
+    if not reads_own_input(system):
         functions.append(_output(name))
-    definitions += [_COPY, _catch_up(name), _observe(system, name)]
+    definitions += [_gather(system, name), _catch_up(name), *_sensor(system, name)]
     return Code(sizes, [_state_type(name)], definitions, functions)
-
-
-_COPY = define(
-    "static void copy(double *to, const double *from, int count)",
-    ["for (int i = 0; i < count; i++) to[i] = from[i];"],
-)
 
 
 def _state_type(name: str) -> str:
@@ -73,6 +62,8 @@ def _init(system: System, name: str) -> Function:
 def _init_measured(system: System, name: str) -> Function:
     skipped_inputs = (system.history - system.input_history) * system.n_inputs
     inputs = f"u_init ? u_init + {skipped_inputs} : u_init" if skipped_inputs else "u_init"
+    lags = [[f"state->x[{i} * {system.q} + {o}]" for i in ("i", "(i - 1)")] for o in system.angles]
+    unwraps = [f"{new} = wrap({new}, {old} - {number(np.pi)});" for new, old in lags]
     return Function(
         f"Starts after {name}_PAST measured rows of y and the same rows of u, oldest first. The "
         f"first step is the row that follows them. u_init may be NULL only if {name}_PAST_U is "
@@ -82,6 +73,11 @@ def _init_measured(system: System, name: str) -> Function:
         [
             f"{name}_init(state, y_init + ({name}_PAST * {name}_NY - {name}_NX), {inputs});",
             "state->is_current = 0;",
+            *(
+                [f"for (int i = 1; i < {system.n_out}; i++) {{", *indent(unwraps), "}"]
+                if unwraps
+                else []
+            ),
         ],
     )
 
@@ -92,11 +88,10 @@ def _catch_up(name: str) -> str:
         f"double z[{name}_INPUTS], next[{name}_OUTPUTS];",
         f"if (state->is_current) return taint(state->x, {name}_NX) < 1 ? 0 : 1;",
         f"if (!state->has_inputs && {name}_PAST_U > 0) return 1; /* a past without its u */",
-        f"copy(z, state->x, {name}_NX);",
-        f"copy(z + {name}_NX, state->u, {name}_INPUTS - {name}_NX);",
+        "gather(state->x, state->u, z);",
         f"{name}_mean(z, next);",
         f"for (int o = 0; o < {name}_OUTPUTS; o++) {{",
-        f"    if (!(fabs(next[o]) <= {_LARGEST_STATE})) return 1;",
+        "    if (!(fabs(next[o]) <= LARGEST)) return 1;",
         "}",
         f"copy(state->x, z + {name}_OUTPUTS, {older});",
         f"copy(state->x + ({older}), next, {name}_OUTPUTS);",
@@ -107,16 +102,48 @@ def _catch_up(name: str) -> str:
     return f"{head}\n" + define(f"static int catch_up({name}_state *state)", body)
 
 
-def _observe(system: System, name: str) -> str:
-    body = [f"copy(y, state->x + ({name}_NX - {name}_NY), {name}_NY);"]
-    if system.observation is not None:
-        body = [
-            f"for (int o = 0; o < {name}_NY; o++) {{",
-            "    y[o] = 0;",
-            f"    for (int i = 0; i < {name}_NX; i++) y[o] += observation[o][i] * state->x[i];",
+def _gather(system: System, name: str) -> str:
+    """Row PAST_U of the stored inputs is the step's own, so the longest dead time reads row 0."""
+    width = system.n_inputs
+    reads = [
+        f"z[{name}_NX + i * {width} + {j}] = u[(i + {max(system.delays) - delay}) * {width} + {j}];"
+        for j, delay in enumerate(system.delays)
+    ]
+    body = [f"for (int i = 0; i < {system.n_in}; i++) {{", *indent(reads), "}"]
+    head = comment("The point z of a step from the state x, with each input after its dead time.")
+    signature = "static void gather(const double *x, const double *u, double *z)"
+    body = [f"copy(z, x, {name}_NX);", *(body if reads else ["(void)u;"])]
+    return f"{head}\n{define(signature, body)}"
+
+
+def _sensor(system: System, name: str) -> list[str]:
+    newest, tables = f"x + ({name}_NX - {name}_OUTPUTS)", []
+    each_output = f"for (int o = 0; o < {name}_NY; o++)"
+    body = [f"copy(y, {newest}, {name}_NY);"]
+    if isinstance(system.observation, np.ndarray):
+        tables.append(table("observation", system.observation))
+        body = [f"{each_output} {{", f"    y[o] = inner(observation[o], x, {name}_NX);", "}"]
+    if system.feedthrough is not None and system.input_mean is not None and system.n_inputs:
+        tables += [table("feedthrough", system.feedthrough), table("usual_u", system.input_mean)]
+        body += [
+            f"{each_output} {{",
+            f"    for (int j = 0; j < {name}_NU; j++) {{",
+            "        y[o] += feedthrough[o][j] * (u[j] - usual_u[j]);",
+            "    }",
             "}",
         ]
-    return define(f"static void observe(const {name}_state *state, double *y)", body)
+    else:
+        body.append("(void)u;")
+    wraps = [
+        f"y[{o}] = wrap(y[{o}], {number(floor)});"
+        for o, floor in zip(system.angles, system.angle_floors, strict=True)
+    ]
+    return [
+        *tables,
+        comment("The outputs of the state x and the same row's input. Angles run on unwrapped.")
+        + f"\n{define('static void sense(const double *x, const double *u, double *y)', body)}",
+        define("static void wrap_angles(double *y)", wraps or ["(void)y;"]),
+    ]
 
 
 def _step(name: str) -> Function:
@@ -133,7 +160,8 @@ def _step(name: str) -> Function:
             f"    copy(state->u + row * {name}_NU, u, {name}_NU);",
             "}",
             "if (catch_up(state)) return 1;",
-            "observe(state, y);",
+            f"sense(state->x, state->u + {past}, y);",
+            "wrap_angles(y);",
             f"copy(state->u, state->u + {name}_NU, {past});",
             "state->is_current = 0;",
             "state->has_inputs = 1;",
@@ -147,5 +175,10 @@ def _output(name: str) -> Function:
         "The output that the next step will write, for a controller to choose u by. Afterwards "
         "state->x is the state behind it. Returns 0, or 1 if the run has diverged.",
         f"int {name}_output({name}_state *state, double *y)",
-        ["if (catch_up(state)) return 1;", "observe(state, y);", "return 0;"],
+        [
+            "if (catch_up(state)) return 1;",
+            "sense(state->x, state->u, y);",
+            "wrap_angles(y);",
+            "return 0;",
+        ],
     )

@@ -63,14 +63,10 @@ def _is_among(name: str, patterns: str) -> bool:
 
 
 def check_name(name: object) -> None:
-    if (
-        not isinstance(name, str)
-        or not re.fullmatch("[A-Za-z_][A-Za-z0-9_]*", name)
-        or _is_among(name, _KEYWORDS)
-    ):
+    if not isinstance(name, str) or not re.fullmatch("[A-Za-z_][A-Za-z0-9_]*", name):
         raise ValueError(
             f"name is {name!r}, but must be a C identifier: ASCII letters, digits and "
-            "underscores, with no digit first, and no keyword."
+            "underscores, with no digit first."
         )
     if len(name) > _LONGEST:
         raise ValueError(f"name is {len(name)} characters long, but may have {_LONGEST} at most.")
@@ -80,6 +76,8 @@ def check_name(name: object) -> None:
 
 def clash(name: str) -> str | None:
     """What an identifier would collide with on some system, if anything."""
+    if _is_among(name, _KEYWORDS):
+        return "that is a keyword of C"
     if _is_among(name.lower(), _DEVICES):
         return "Windows keeps that file name for a device"
     for system, headers in _HEADERS.items():

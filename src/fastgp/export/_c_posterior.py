@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 
+from fastgp._gp.compressed import CompressedPosterior
 from fastgp._gp.posterior import Expansion, Posterior
+from fastgp._util.typing import Array
 from fastgp.export._c_text import Code, Function, comment, define, indent, number, table
 from fastgp.export._parts import Product, Profile, products_of
 
@@ -22,22 +25,22 @@ class ExpansionCode:
     def __init__(self, expansion: Expansion, index: int, mean_only: bool) -> None:
         self._expansion, self._index, self._mean_only = expansion, index, mean_only
         self._n = len(expansion.centers)
-        self._padded = self._n + -self._n % _PADDING
+        self._stride = self._n + -self._n % _PADDING
         self._terms = products_of(expansion)
-        self._curved = [term for term in self._terms if term.curved and self._n]
+        self._weighted = int(expansion.weights.nonzero()[1].max(initial=-1)) + 1  # The rest weigh 0.
+        self._curved = [term for term in self._terms if term.curved and self._weighted]
         self._profiles = _distinct(self._curved if mean_only else self._terms)
 
     def definitions(self) -> Iterator[str]:
         """Only what the exported functions use, since compilers warn of the rest."""
         expansion, e = self._expansion, self._index
-        padding = (0, 0), (0, self._padded - self._n)
         if self._mean_only and not self._curved:
             return
         yield comment(f"---- The kernel and data of outputs {list(expansion.outputs)} ----")
         if self._n:  # A sparse model may have none, and C has no empty arrays.
-            yield table(f"centers_{e}", np.pad(expansion.centers.T, padding, "edge").ravel())
+            yield table(f"centers_{e}", _padded(expansion.centers.T, "edge").ravel())
         if self._curved:
-            yield table(f"weights_{e}", np.pad(expansion.weights, padding))
+            yield table(f"weights_{e}", _padded(expansion.weights[:, : self._weighted]))
             yield "/* The terms of k(z, c) that are not affine in z. */\n" + self._kernel(
                 f"curved_{e}", self._curved
             )
@@ -61,7 +64,7 @@ class ExpansionCode:
         e, (first, *others) = self._index, self._expansion.outputs
         lines = [f"sum[{first}] = kernel_{e}(z, z, 1);"]
         if self._n:
-            across = f"kernel_{e}(z, centers_{e} + j, {self._padded})"
+            across = f"kernel_{e}(z, centers_{e} + j, {self._stride})"
             lines += [f"for (int j = 0; j < {self._n}; j++) work[j] = {across};"]
             lines += [f"sum[{first}] -= solve_in_place(factor_{e}, {self._n}, work);"]
         else:
@@ -77,11 +80,11 @@ class ExpansionCode:
         """The loop that runs `lines` for the centre c, number j + l, which is in lane l."""
         center = f"const double *c = centers_{self._index} + j + l;"
         lanes = ["for (int l = 0; l < BLOCK; l++) {", *indent([center, *lines]), "}"]
-        return [f"for (int j = 0; j < {self._n}; j += BLOCK) {{", *indent(lanes), "}"]
+        return [f"for (int j = 0; j < {self._weighted}; j += BLOCK) {{", *indent(lanes), "}"]
 
     def _add_mean(self) -> str:
         e = self._index
-        lines = [f"double k = curved_{e}(z, c, {self._padded});"]
+        lines = [f"double k = curved_{e}(z, c, {self._stride});"]
         lines += [f"lanes[{row}][l] += weights_{e}[{row}][j + l] * k;" for row, _ in self._rows()]
         body = [
             f"double lanes[{len(self._expansion.outputs)}][BLOCK] = {{{{0}}}};",
@@ -103,7 +106,7 @@ class ExpansionCode:
             lines += _sum(f"double {by_q} = weights[j + l] * (", products, ");")
             lines += [f"lanes[{at}][l] += {by_q} * {slope};" for at, _, slope in _columns(profile)]
         body = [
-            f"const int stride = {self._padded};",
+            f"const int stride = {self._stride};",
             f"double lanes[{d}][BLOCK] = {{{{0}}}};",
             *self._over_centers(lines),
             f"for (int i = 0; i < {d}; i++) out[i] += total(lanes[i]);",
@@ -129,6 +132,10 @@ class ExpansionCode:
         body = list(self._jets(terms)) or ["(void)z, (void)c, (void)stride;"]
         signature = f"INLINE double {name}(const double *z, const double *c, int stride)"
         return define(signature, [*body, *_sum("return ", list(map(self._product, terms)), ";")])
+
+
+def _padded(rows: Array, mode: Literal["constant", "edge"] = "constant") -> Array:
+    return np.pad(rows, [(0, 0), (0, -rows.shape[1] % _PADDING)], mode)
 
 
 def _columns(profile: Profile) -> Iterator[tuple[int, str, str]]:
@@ -164,8 +171,10 @@ def _distinct(terms: list[Product]) -> dict[Profile, int]:
 
 
 def posterior_code(posterior: Posterior, name: str, mean_only: bool) -> Code:
-    expansions = [ExpansionCode(e, i, mean_only) for i, e in enumerate(posterior.expansions)]
     offset, slope = posterior.predictor._affine_part()
+    if isinstance(posterior, CompressedPosterior):
+        posterior = posterior.for_mean if mean_only else posterior.for_variance
+    expansions = [ExpansionCode(e, i, mean_only) for i, e in enumerate(posterior.expansions)]
     definitions = [
         comment("---- The affine part of the mean: offset + slope (z - origin) ----"),
         table("origin", posterior.mean.origin),

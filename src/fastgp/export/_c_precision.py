@@ -2,15 +2,22 @@
 
 import re
 from dataclasses import dataclass
+from typing import NoReturn
 
 import numpy as np
 
+from fastgp._gp.compressed import SINGLE, CompressedPosterior
+from fastgp._gp.posterior import Posterior
+from fastgp._util.errors import warn
 from fastgp.export._c_text import comment, define
+from fastgp.export._parts import products_of
 
 _LITERAL = re.compile(r"(?<![\w.])(?:\d+\.\d+(?:e[-+]?\d+)?|\d+e[-+]?\d+)(?![\w.])")
 _LIBM_CALL = re.compile(r"\b(exp2|fabs|floor|log1p|rint|sin|sqrt)\(")
 _COMMENT_OR_CODE = re.compile(r"(/\*.*?\*/)", re.DOTALL)
+_FLOAT_LIMITS = 1.2e-38, 3.4e38
 _FLOAT_GUARD = 1e18  # its square is still a float
+_COARSE = 1e-3  # a rounding that matters, as a share of the range of an output
 
 
 @dataclass(frozen=True)
@@ -36,11 +43,8 @@ class Precision:
             value = float(match[0])
             if guards and value:
                 value = min(max(value, 1 / _FLOAT_GUARD), _FLOAT_GUARD)
-            if value > float(np.finfo(np.float32).max):
-                raise ValueError(
-                    f"This model needs the constant {value:.3g}, which a float cannot hold. "
-                    "Rescale its columns, or export the model that it was compressed from."
-                )
+            if value > _FLOAT_LIMITS[1]:
+                _refuse_constant(value)
             return str(np.float32(value)) + "f"
 
         pieces = _COMMENT_OR_CODE.split(re.sub(r"\bdouble(?=s?\b)", "float", code))
@@ -91,3 +95,46 @@ FLOAT = Precision(
     127,
     (-0.6931472, 0.2402265, -0.05550357, 0.009618083, -0.0013390863, 0.00015453163),
 )
+
+
+def precision_of(posterior: Posterior, mean_only: bool) -> Precision:
+    """Float for a model that was compressed to float32, with a warning of what that will cost."""
+    if not isinstance(posterior, CompressedPosterior) or posterior.compression.dtype != SINGLE:
+        return DOUBLE
+    for term in (term for e in posterior.expansions for term in products_of(e) if term.curved):
+        if 0 < term.coefficient < _FLOAT_LIMITS[0]:
+            _refuse_constant(term.coefficient)
+    doubts = []
+    if (share := _rounding(posterior)) > _COARSE:
+        doubts.append(
+            f"rounding its inputs and outputs moves the mean by up to {share:.1%} of its range, "
+            "since a column lies far from 0 for its spread. Subtract that offset before the fit."
+        )
+    if not mean_only and posterior.variance_dtype != SINGLE:
+        doubts.append(
+            "the variance loses digits, and with it the filter. Pass mean_only=True, or export "
+            "the model that it was compressed from."
+        )
+    if doubts:
+        warn(f"This model is written in float, where {' Also, '.join(doubts)}")
+    return FLOAT
+
+
+def _rounding(posterior: CompressedPosterior) -> float:
+    """The library takes doubles and centres them, but exported code is handed floats."""
+    points = np.vstack([expansion.centers for expansion in posterior.expansions])
+    if len(points) < 2:
+        return 0.0
+    predictor, shape = posterior.for_mean.predictor, (len(points), posterior.n_outputs)
+    mean, slopes = np.reshape(predictor.mean(points), shape), predictor.jacobian(points)
+    sizes = abs(mean) + (abs(slopes.reshape(*shape, -1)) * abs(points[:, None])).sum(axis=2)
+    ranges = np.ptp(mean, axis=0)
+    shares = sizes.max(axis=0)[ranges > 0] / ranges[ranges > 0]
+    return float(shares.max(initial=0)) * 2.0**-24
+
+
+def _refuse_constant(value: float) -> NoReturn:
+    raise ValueError(
+        f"This model needs the constant {value:.3g}, which a float cannot hold. Rescale its "
+        "columns, or export the model that it was compressed from."
+    )

@@ -2,6 +2,8 @@
 
 import textwrap
 from collections.abc import Iterable, Iterator
+from importlib.resources import files
+from string import ascii_letters, digits
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +11,9 @@ import numpy as np
 from fastgp._util.typing import Array
 
 _NUMBERS_A_LINE = 3  # of at most 24 characters each
+_BYTES_A_LINE = 22  # of at most 4 characters each
+_WIDTH = 96  # It leaves room for the suffixes of floats.
+_HARMLESS = f"{ascii_letters}{digits} _-+.,:;=()[]<>".encode()
 
 
 class Function(NamedTuple):
@@ -61,12 +66,45 @@ def _lines(vector: Array) -> Iterator[str]:
         yield ", ".join(texts[start : start + _NUMBERS_A_LINE])
 
 
+def integers(name: str, values: Iterable[int]) -> str:
+    rows = textwrap.wrap(", ".join(map(str, values)), _WIDTH)
+    return "\n".join([f"static const int {name}[] = {{", *indent(rows), "};"])
+
+
 def indent(lines: Iterable[str]) -> list[str]:
     return [f"    {line}" if line else "" for line in lines]
 
 
 def define(signature: str, body: Iterable[str]) -> str:
-    return "\n".join([signature, "{", *indent(body), "}"])
+    return "\n".join(
+        [signature, "{", *(piece for line in indent(body) for piece in _folded(line)), "}"]
+    )
+
+
+def _folded(line: str) -> Iterator[str]:
+    """Breaks a long line in front of a factor."""
+    margin = " " * (len(line) - len(line.lstrip()) + 4)
+    while len(line) > _WIDTH and (at := line.rfind(" * ", len(margin), _WIDTH)) > 0:
+        yield line[:at]
+        line = margin + line[at + 1 :]
+    yield line
+
+
+def string(text: str) -> str:
+    """Any text as a literal in UTF-8, in pieces that fit the lines of a macro.
+
+    Only letters, digits and harmless signs stand for themselves. So there is no quote, trigraph,
+    comment or line break, and an octal escape cannot run on into the next character.
+    """
+    encoded = text.replace("\0", "\\0").encode("utf-8", "backslashreplace")
+    signs = [chr(byte) if byte in _HARMLESS else f"\\{byte:03o}" for byte in encoded]
+    pieces = ["".join(signs[i : i + _BYTES_A_LINE]) for i in range(0, len(signs), _BYTES_A_LINE)]
+    return '"' + '" \\\n    "'.join(pieces) + '"'
+
+
+def packaged(file: str) -> str:
+    """The text of a C file that is installed beside this one."""
+    return files("fastgp.export").joinpath(file).read_text("utf-8").strip()
 
 
 def comment(text: str) -> str:

@@ -1,4 +1,4 @@
-"""What both exporters read from a model: its posterior, and its kernels as plain numbers."""
+"""What the exporters read from a model: its posterior, and its kernels as plain numbers."""
 
 import math
 from collections.abc import Callable
@@ -7,7 +7,13 @@ from typing import Any, NamedTuple, NoReturn
 from fastgp._core._predictor import Predictor
 from fastgp._gp.estimator import Estimator
 from fastgp._gp.posterior import Expansion, Posterior
+from fastgp.dynamics import GPNOE, GPSSM
+from fastgp.dynamics._models.verbs import DynamicalModel
+from fastgp.dynamics._system import System
 from fastgp.kernels._program import Factor, flatten
+from fastgp.regression import GPRegressor, SparseGPRegressor
+
+Exportable = GPRegressor | SparseGPRegressor | GPNOE | GPSSM | Predictor
 
 
 class Profile(NamedTuple):
@@ -66,6 +72,25 @@ def posterior_of(model: Any) -> Posterior:
         cure = "Fit the model on what that function leaves over, and add it in your own code."
         refuse_callable("mean", posterior.mean.function, cure)
     return posterior
+
+
+def system_of(model: DynamicalModel) -> System:
+    """The system of a fitted model, if its sensor can do without Python."""
+    system = model._fitted
+    if callable(system.observation):
+        cure = "Fit the model with an observation matrix, or export its predictor()."
+        refuse_callable("observation", system.observation, cure)
+    return system
+
+
+def acts_at_once(system: System) -> bool:
+    """Whether the step into a row reads that row's input."""
+    return system.n_inputs > 0 and system.delay == 0
+
+
+def reads_own_input(system: System) -> bool:
+    """Whether a row's output depends on its input."""
+    return acts_at_once(system) or (system.n_inputs > 0 and system.feedthrough is not None)
 
 
 def refuse_callable(argument: str, function: Callable[..., Any], cure: str) -> NoReturn:

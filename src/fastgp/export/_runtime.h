@@ -6,6 +6,8 @@
 #define BLOCK 1
 #endif
 
+#define LARGEST 1e150 /* Beyond it a run has diverged. */
+
 /* Each profile as a function of its argument without the stretch, such as `matern_at`. */
 #define DEFINE_AT(name, stretch)                                      \
     INLINE jet name##_at(double argument, int order, double shape)    \
@@ -35,6 +37,19 @@ INLINE double taint(const double *x, int count)
     double sum = 0;
     for (int i = 0; i < count; i++) sum += 0 * x[i];
     return sum;
+}
+
+INLINE void copy(double *to, const double *from, int count)
+{
+    for (int i = 0; i < count; i++) to[i] = from[i];
+}
+
+/* The angle in [least, least + 2 pi). */
+INLINE double wrap(double angle, double least)
+{
+    const double turn = 6.283185307179586;
+    angle -= turn * floor((angle - least) / turn);
+    return angle < least || angle >= least + turn ? least : angle; /* Only rounding gets there. */
 }
 
 INLINE double inner(const double *x, const double *y, int count)

@@ -1,0 +1,1 @@
+"""A dynamical model as a Functional Mock-up Unit."""
