@@ -213,7 +213,7 @@ def test_the_wrapper_compiles_without_a_warning(units, version, standard):
     source = Path(units["direct"][1], "sources", "direct_plant_fmi.c")
     header = Path(fmpy.__file__).with_name("c-code") / f"fmi{version[0]}Functions.h"
     # That header declares every function, so a missing prototype would be a misspelt name.
-    more = ["-DFMI3_OVERRIDE_FUNCTION_PREFIX", "-include", header]
+    more = ["-include", header]
     compile_c("-fsyntax-only", *(more if standard else ["-Wno-missing-prototypes"]), source)
 
 

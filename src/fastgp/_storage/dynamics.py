@@ -1,4 +1,4 @@
-"""What a dynamical model holds beside its posterior: lags, noise, observation and its report."""
+"""What a dynamical model holds beside its posterior: lags, noise and observation."""
 
 import math
 from typing import Any
@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from fastgp._gp.posterior import Posterior
-from fastgp._storage.header import Function, Json, Node, Writer, number
+from fastgp._storage.header import Function, Json, Node, Writer
 from fastgp._storage.posterior import read_function, write_function, write_names
 from fastgp._util.typing import Array
 from fastgp.dynamics._run.observation import Observation
 from fastgp.dynamics._system import System
-from fastgp.dynamics._train.report import Training
 
 _ARRAYS = (
     "noise_variance",
@@ -150,25 +149,3 @@ def _read_observation(node: Node, q: int, n_outputs: int) -> Array | Function:
     if node.has("function"):
         return read_function(node, "observation", q, n_outputs, _evaluator(n_outputs))
     return node.array(n_outputs, q)
-
-
-def write_training(training: Training | None) -> Json:
-    if training is None:
-        return None
-    return {
-        "start_error": number(training.start_error),
-        "validation_error": number(training.validation_error),
-        "final_error": number(training.final_error),
-        "horizon": int(training.horizon),
-        "iterations": int(training.iterations),
-    }
-
-
-def read_training(node: Node) -> Training:
-    return Training(
-        start_error=node["start_error"].number(),
-        validation_error=node["validation_error"].number(),
-        final_error=node["final_error"].number(),
-        horizon=node["horizon"].count(),
-        iterations=node["iterations"].count(),
-    )

@@ -159,15 +159,15 @@ class Node:
         values = self.reader.arrays[name] = self.reader.archive.array(name)
         return values.astype(np.float64, copy=False)
 
-    def array(self, *shape: int | None) -> Array:
-        """A finite array of this shape. None stands for any size."""
+    def array(self, *shape: int | None, gaps: bool = False) -> Array:
+        """A finite array of this shape. None stands for any size. With `gaps` it may hold NaN."""
         values = self.any_array()
         if len(shape) != values.ndim or not all(
             size in (None, found) for size, found in zip(shape, values.shape, strict=True)
         ):
             wanted = str(shape).replace("None", "any")
             self.fail(f"has shape {values.shape}, which is inconsistent: it must be {wanted}.")
-        if not np.isfinite(values).all():
+        if (np.isinf(values) if gaps else ~np.isfinite(values)).any():
             self.fail("holds a NaN or an infinity.")
         return values
 

@@ -6,10 +6,11 @@ from fastgp._core._predictor import Predictor
 from fastgp._core.config import version
 from fastgp._storage.archive import BadFile
 from fastgp._storage.arguments import read_argument, write_argument
-from fastgp._storage.dynamics import read_system, read_training, write_system, write_training
+from fastgp._storage.dynamics import read_system, write_system
 from fastgp._storage.header import Json, Node, Reader, Writer, checksum
 from fastgp._storage.posterior import read_posterior, write_posterior
 from fastgp._storage.regression import read_exact_fit, read_sparse_fit, write_fit
+from fastgp._storage.reports import read_excerpt, read_report, read_training, write_excerpt, write_report, write_training
 from fastgp.dynamics import GPNOE, GPSSM
 from fastgp.regression import GPRegressor, SparseGPRegressor
 
@@ -30,6 +31,8 @@ def write_model(writer: Writer, model: Any) -> Json:
     if isinstance(model, GPNOE | GPSSM):
         fitted["dynamics"] = write_system(writer, model._fitted)
         fitted["training"] = write_training(model.training_)
+        fitted["report"] = write_report(writer, model._page)
+        fitted["excerpt"] = write_excerpt(writer, model._excerpt)
     elif isinstance(model, GPRegressor | SparseGPRegressor):
         fitted["regression"] = write_fit(writer, model._fitted)
     return {
@@ -60,6 +63,8 @@ def read_model(reader: Reader) -> Model:
     if isinstance(model, GPNOE | GPSSM):
         model._system = read_system(fitted["dynamics"], posterior, kind is GPSSM)
         model._report = fitted["training"].optional(read_training)
+        model._page = fitted.get("report").optional(read_report)
+        model._excerpt = fitted.get("excerpt").optional(read_excerpt, model._system)
     elif model is not None:
         read_fit = read_exact_fit if kind is GPRegressor else read_sparse_fit
         model._fit = read_fit(fitted["regression"], posterior)

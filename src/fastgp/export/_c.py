@@ -7,6 +7,7 @@ from fastgp._util.files import replacing
 from fastgp._util.validation import Names
 from fastgp.dynamics._models.verbs import DynamicalModel
 from fastgp.export._c_dynamics import system_code
+from fastgp.export._c_filter import filter_code
 from fastgp.export._c_names import check_name
 from fastgp.export._c_posterior import posterior_code
 from fastgp.export._c_precision import Precision, precision_of
@@ -81,6 +82,8 @@ def c_files(model: Exportable, name: str, precision: Precision, mean_only: bool)
     if isinstance(model, DynamicalModel):
         system = system_of(model)
         code = code.joined(system_code(system, name))
+        if not mean_only:
+            code = code.joined(filter_code(system, name))
         facts += _names(name, "U", system.input_names, "u")
         facts += _names(name, "Y", system.output_names, "y")
         if system.dt is not None:

@@ -22,31 +22,30 @@ class ExpansionCode:
     column after column. So a loop over the centres is the only loop, and it vectorises.
     """
 
-    def __init__(self, expansion: Expansion, index: int, mean_only: bool) -> None:
-        self._expansion, self._index, self._mean_only = expansion, index, mean_only
+    def __init__(self, expansion: Expansion, index: int, has_mean: bool, has_variance: bool) -> None:
+        self._expansion, self._index, self._has_variance = expansion, index, has_variance
         self._n = len(expansion.centers)
         self._stride = self._n + -self._n % _PADDING
         self._terms = products_of(expansion)
-        self._weighted = int(expansion.weights.nonzero()[1].max(initial=-1)) + 1  # The rest weigh 0.
-        self._curved = [term for term in self._terms if term.curved and self._weighted]
-        self._profiles = _distinct(self._curved if mean_only else self._terms)
+        self._curved = [term for term in self._terms if term.curved and self._n and has_mean]
+        self._profiles = _distinct(self._terms if has_variance else self._curved)
 
     def definitions(self) -> Iterator[str]:
         """Only what the exported functions use, since compilers warn of the rest."""
         expansion, e = self._expansion, self._index
-        if self._mean_only and not self._curved:
+        if not self._has_variance and not self._curved:
             return
         yield comment(f"---- The kernel and data of outputs {list(expansion.outputs)} ----")
         if self._n:  # A sparse model may have none, and C has no empty arrays.
             yield table(f"centers_{e}", _padded(expansion.centers.T, "edge").ravel())
         if self._curved:
-            yield table(f"weights_{e}", _padded(expansion.weights[:, : self._weighted]))
+            yield table(f"weights_{e}", _padded(expansion.weights))
             yield "/* The terms of k(z, c) that are not affine in z. */\n" + self._kernel(
                 f"curved_{e}", self._curved
             )
             yield self._add_mean()
             yield self._add_gradient()
-        if not self._mean_only:
+        if self._has_variance:
             yield "/* k(z, c) */\n" + self._kernel(f"kernel_{e}", self._terms)
             for name in ("factor", "correction"):
                 if self._n and (factor := getattr(expansion, name)) is not None:
@@ -61,6 +60,8 @@ class ExpansionCode:
         return lines if self._curved else []
 
     def variance(self) -> list[str]:
+        if not self._has_variance:
+            return []
         e, (first, *others) = self._index, self._expansion.outputs
         lines = [f"sum[{first}] = kernel_{e}(z, z, 1);"]
         if self._n:
@@ -80,7 +81,7 @@ class ExpansionCode:
         """The loop that runs `lines` for the centre c, number j + l, which is in lane l."""
         center = f"const double *c = centers_{self._index} + j + l;"
         lanes = ["for (int l = 0; l < BLOCK; l++) {", *indent([center, *lines]), "}"]
-        return [f"for (int j = 0; j < {self._weighted}; j += BLOCK) {{", *indent(lanes), "}"]
+        return [f"for (int j = 0; j < {self._n}; j += BLOCK) {{", *indent(lanes), "}"]
 
     def _add_mean(self) -> str:
         e = self._index
@@ -172,9 +173,12 @@ def _distinct(terms: list[Product]) -> dict[Profile, int]:
 
 def posterior_code(posterior: Posterior, name: str, mean_only: bool) -> Code:
     offset, slope = posterior.predictor._affine_part()
-    if isinstance(posterior, CompressedPosterior):
-        posterior = posterior.for_mean if mean_only else posterior.for_variance
-    expansions = [ExpansionCode(e, i, mean_only) for i, e in enumerate(posterior.expansions)]
+    roles = [(e, True, not mean_only) for e in posterior.expansions]
+    if isinstance(posterior, CompressedPosterior):  # Its mean needs only some of the centres.
+        roles = [(e, True, False) for e in posterior.for_mean.expansions]
+        if not mean_only:
+            roles += [(e, False, True) for e in posterior.for_variance.expansions]
+    expansions = [ExpansionCode(e, i, *wanted) for i, (e, *wanted) in enumerate(roles)]
     definitions = [
         comment("---- The affine part of the mean: offset + slope (z - origin) ----"),
         table("origin", posterior.mean.origin),

@@ -4,42 +4,138 @@ CasADi differentiates expressions, so it cannot run the C profiles. Only element
 used: its triangular solve cannot be serialised.
 """
 
+from __future__ import annotations
+
 import math
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from fastgp._core._stepper import Stepper
 from fastgp._core._triangular import Triangular
 from fastgp._gp.posterior import Expansion
 from fastgp._util.typing import Array
-from fastgp.export._parts import Product, Profile, posterior_of, products_of
+from fastgp.dynamics._models.verbs import DynamicalModel
+from fastgp.dynamics._run.filtering import Filter
+from fastgp.export._casadi_step import held_inputs, step_function
+from fastgp.export._parts import Exportable, Product, Profile, acts_at_once, posterior_of, products_of
+
+if TYPE_CHECKING:
+    import casadi
 
 # Matern kernels use their series below this q, where its next term is under 1e-18.
 _NEAR = 1e-2
 _SERIES_TERMS = 13
 
 
-class CasadiModel(NamedTuple):
-    """Two ``casadi.Function`` objects from a column z (d, 1) to a column (outputs, 1)."""
-
-    mean: Any
-    variance: Any
+class _Pair(NamedTuple):
+    mean: casadi.Function
+    variance: casadi.Function
 
 
-def to_casadi(model: Any) -> CasadiModel:
-    """The posterior mean and the latent variance as CasADi functions, for MX and SX alike.
+class CasadiModel(_Pair):
+    """What `to_casadi` returns. It unpacks as the pair ``mean, variance``.
+
+    Attributes
+    ----------
+    mean, variance : casadi.Function
+        From a column z of d numbers to a column with one number for each output.
+    step : casadi.Function
+        For a dynamical model, ``x_next, y = step(x, u)``: the same row's output and the next state.
+
+    Examples
+    --------
+    >>> import numpy as np, fastgp
+    >>> u = np.sin(np.arange(60.0) ** 2)
+    >>> y = np.convolve(u, [0, 1, 0.5, 0.25, 0.125])[:60]
+    >>> step = fastgp.export.to_casadi(fastgp.GPNOE(1, 1, training="one-step").fit(u, y)).step
+    >>> [round(float(value), 1) for value in step(0.2, 1.0)]
+    [1.1, 0.2]
+    """
+
+    _step: casadi.Function | None = None
+    _held: tuple[tuple[int, int], ...] = ()
+    _lacks = "Only a GPNOE or a GPSSM has a step. A regressor becomes one through from_regressor."
+
+    @property
+    def step(self) -> casadi.Function:
+        """One row of the dynamics: ``x_next, y = step(x, u)``.
+
+        x is the model's state, followed by the earlier inputs that its lags and dead times still
+        hold; `state_of` gives it. Angles are wrapped in y, and run on unwrapped in x.
+        """
+        if self._step is None:
+            raise AttributeError(self._lacks)
+        return self._step
+
+    def state_of(self, running: Filter | Stepper) -> Array:
+        """The x that `step` takes for the next row of a running filter or stepper.
+
+        Parameters
+        ----------
+        running : Filter or Stepper
+            Of the model that was exported. With a dead time of 0 it must be a filter that has
+            taken a row, since x is then the state before the row's input has acted.
+
+        Returns
+        -------
+        ndarray of shape (states,)
+
+        Examples
+        --------
+        >>> import numpy as np, fastgp
+        >>> u = np.sin(np.arange(60.0) ** 2)
+        >>> y = np.convolve(u, [0, 1, 0.5, 0.25, 0.125])[:60]
+        >>> model = fastgp.GPNOE(2, 2, training="one-step").fit(u, y)
+        >>> fastgp.export.to_casadi(model).state_of(model.filter(y[:9], u[:9])).shape
+        (3,)
+        """
+        size = self.step.size1_in(0)
+        if not isinstance(running, Filter | Stepper):
+            raise TypeError(
+                f"running is a {type(running).__name__}, but must be the model's filter() or "
+                "stepper()."
+            )
+        system = running._host.system
+        if tuple(held_inputs(system)) != self._held or (
+            system.n_out * system.q + len(self._held) != size
+        ):
+            raise ValueError("This filter or stepper has other lags than the exported model.")
+        if self._held and not running._has_inputs:
+            raise ValueError("The state holds earlier inputs. Start with u_init, or take a step.")
+        if not acts_at_once(system):
+            register = running.state
+        elif isinstance(running, Filter) and not running._is_current:
+            register = running._belief()[0]
+        else:
+            raise ValueError("With a dead time of 0, pass a filter that has taken a row.")
+        line = [running._inputs[system.input_history - age, j] for age, j in self._held]
+        return np.concatenate([register, line])
+
+
+def to_casadi(model: Exportable) -> CasadiModel:
+    """A model as CasADi functions, for MX and SX symbols alike.
 
     Parameters
     ----------
     model : GPRegressor, SparseGPRegressor, GPNOE, GPSSM or Predictor
-        Fitted, and without a Python mean function. For a dynamical model the functions are those
-        of its ``predictor()``: a GPSSM's next state is ``mean(vertcat(x, u))``.
+        Fitted, and without a Python mean function.
 
     Returns
     -------
-    mean, variance : casadi.Function
-        A named pair. Each maps a point z to one number for each output.
+    CasadiModel
+        The pair ``mean, variance``: the posterior mean and the latent variance at a point z. For
+        a dynamical model they are those of its ``predictor()``, and ``step`` is a whole row.
+
+    Examples
+    --------
+    >>> import numpy as np, fastgp
+    >>> X = np.linspace(0, 6, 20)[:, None]
+    >>> gp = fastgp.GPRegressor(noise_variance=1e-4).fit(X, np.sin(X[:, 0]))
+    >>> mean, variance = fastgp.export.to_casadi(gp)
+    >>> round(float(mean(1.0)), 2)
+    0.84
     """
     posterior = posterior_of(model)
     try:
@@ -56,10 +152,21 @@ def to_casadi(model: Any) -> CasadiModel:
         for output, weights in zip(expansion.outputs, expansion.weights, strict=True):
             means[output] += casadi.dot(casadi.DM(weights), curved) if len(weights) else 0
             variances[output] = variance
-    return CasadiModel(
+    exported = CasadiModel(
         casadi.Function("gp_mean", [z], [casadi.vcat(means)], ["z"], ["mean"]),
         casadi.Function("gp_variance", [z], [casadi.vcat(variances)], ["z"], ["variance"]),
     )
+    if isinstance(model, DynamicalModel):
+        system = model._fitted
+        if callable(system.observation):
+            exported._lacks = (
+                "This model's observation is a Python callable, which a step cannot hold. Use "
+                "mean, and apply the observation yourself."
+            )
+        else:
+            exported._step = step_function(casadi, system, exported.mean)
+            exported._held = tuple(held_inputs(system))
+    return exported
 
 
 def _expansion(casadi: Any, expansion: Expansion, z: Any) -> tuple[Any, Any]:

@@ -12,7 +12,6 @@ from pathlib import Path
 
 _SUFFIXES = {"windows": ".dll", "darwin": ".dylib"}
 _ARCHITECTURES = {"amd64": "x86_64", "arm64": "aarch64", "win32": "x86", "i686": "x86"}
-_PLAIN_NAMES = "FMI3_OVERRIDE_FUNCTION_PREFIX"
 
 
 class NoBinary(Exception):
@@ -71,8 +70,8 @@ def _find_compiler() -> list[str]:
 def _options(compiler: list[str], units: list[str], output: str) -> list[str]:
     """The library exports only the FMI functions, and needs no runtime of the compiler's."""
     if any(Path(word).stem.lower() in ("cl", "clang-cl") for word in compiler):
-        return ["/nologo", "/O2", "/LD", "/MT", f"/D{_PLAIN_NAMES}", *units, f"/Fe{output}"]
-    options = ["-std=c99", "-O2", "-shared", f"-D{_PLAIN_NAMES}", *units, "-o", output]
+        return ["/nologo", "/O2", "/LD", "/MT", *units, f"/Fe{output}"]
+    options = ["-std=c99", "-O2", "-shared", *units, "-o", output]
     if platform.system() == "Windows":
         return [*options, "-static-libgcc"]
     options += ["-fPIC", "-fvisibility=hidden", "-lm"]

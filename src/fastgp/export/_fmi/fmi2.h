@@ -68,9 +68,9 @@ NONE_OF(Integer, int)
 NONE_OF(Boolean, int)
 NONE_OF(String, const char *)
 
-CALL(GetFMUstate, (void *c, void **saved), get_state(SELF, saved))
-CALL(SetFMUstate, (void *c, void *saved), set_state(SELF, saved))
-CALL(FreeFMUstate, (void *c, void **saved), free_state(saved))
+CALL(GetFMUstate, (void *c, void **saved), get_snapshot(SELF, saved))
+CALL(SetFMUstate, (void *c, void *saved), set_snapshot(SELF, saved))
+CALL(FreeFMUstate, (void *c, void **saved), free_snapshot(saved))
 CALL(SerializedFMUstateSize, (void *c, void *saved, size_t *size), (*size = sizeof(snapshot), 0))
 CALL(SerializeFMUstate, (void *c, void *saved, char bytes[], size_t size),
      serialize(SELF, saved, bytes, size))

@@ -1,5 +1,4 @@
-/* The co-simulation interface of FMI 3.0. The functions' names start with the model's, unless
- * FMI3_OVERRIDE_FUNCTION_PREFIX is defined, as it must be for a shared library. */
+/* The co-simulation interface of FMI 3.0. To link it statically, define FMI3_FUNCTION_PREFIX. */
 #include <stdbool.h>
 
 #ifndef fmi3Functions_h /* With the standard's own header in front, that checks what follows. */
@@ -10,12 +9,10 @@ typedef void (*fmi3IntermediateUpdateCallback)(void), (*fmi3ClockUpdateCallback)
 typedef void (*fmi3LockPreemptionCallback)(void), (*fmi3UnlockPreemptionCallback)(void);
 #endif
 
-#if defined(FMI3_OVERRIDE_FUNCTION_PREFIX)
+#if !defined(FMI3_FUNCTION_PREFIX) || defined(FMI3_OVERRIDE_FUNCTION_PREFIX)
 #define NAME(name) fmi3##name
-#elif defined(FMI3_FUNCTION_PREFIX)
-#define NAME(name) PASTE(FMI3_FUNCTION_PREFIX, fmi3##name)
 #else
-#define NAME(name) MODEL(fmi3##name)
+#define NAME(name) PASTE(FMI3_FUNCTION_PREFIX, fmi3##name)
 #endif
 
 /* A function whose whole body is an expression that is 0 on success. */
@@ -108,9 +105,9 @@ CALL(SetBinary, (VARIABLES, const size_t sizes[], const uint8_t *const values[],
 CALL(GetClock, (VARIABLES, bool values[]), no_values(SELF, n))
 CALL(SetClock, (VARIABLES, const bool values[]), no_values(SELF, n))
 
-CALL(GetFMUState, (void *c, void **saved), get_state(SELF, saved))
-CALL(SetFMUState, (void *c, void *saved), set_state(SELF, saved))
-CALL(FreeFMUState, (void *c, void **saved), free_state(saved))
+CALL(GetFMUState, (void *c, void **saved), get_snapshot(SELF, saved))
+CALL(SetFMUState, (void *c, void *saved), set_snapshot(SELF, saved))
+CALL(FreeFMUState, (void *c, void **saved), free_snapshot(saved))
 CALL(SerializedFMUStateSize, (void *c, void *saved, size_t *size), (*size = sizeof(snapshot), 0))
 CALL(SerializeFMUState, (void *c, void *saved, uint8_t bytes[], size_t size),
      serialize(SELF, saved, bytes, size))

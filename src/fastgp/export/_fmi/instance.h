@@ -186,12 +186,12 @@ static int keep(instance *self, const void *bytes, void **saved)
     return 0;
 }
 
-static int get_state(instance *self, void **saved)
+static int get_snapshot(instance *self, void **saved)
 {
     return !self || !saved || keep(self, &self->now, saved);
 }
 
-static int set_state(instance *self, const void *saved)
+static int set_snapshot(instance *self, const void *saved)
 {
     if (!self || !saved || memcmp(saved, TOKEN, sizeof TOKEN)) {
         return fail(self, "This is no saved state of this model.");
@@ -200,7 +200,7 @@ static int set_state(instance *self, const void *saved)
     return 0;
 }
 
-static int free_state(void **saved)
+static int free_snapshot(void **saved)
 {
     if (saved) free(*saved), *saved = NULL;
     return 0;
