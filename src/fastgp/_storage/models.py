@@ -10,7 +10,14 @@ from fastgp._storage.dynamics import read_system, write_system
 from fastgp._storage.header import Json, Node, Reader, Writer, checksum
 from fastgp._storage.posterior import read_posterior, write_posterior
 from fastgp._storage.regression import read_exact_fit, read_sparse_fit, write_fit
-from fastgp._storage.reports import read_excerpt, read_report, read_training, write_excerpt, write_report, write_training
+from fastgp._storage.reports import (
+    read_excerpt,
+    read_report,
+    read_training,
+    write_excerpt,
+    write_report,
+    write_training,
+)
 from fastgp.dynamics import GPNOE, GPSSM
 from fastgp.regression import GPRegressor, SparseGPRegressor
 

@@ -83,7 +83,9 @@ def _read_mask(node: Node) -> np.ndarray:
 def write_excerpt(writer: Writer, excerpt: tuple[Array, Array] | None) -> Json:
     if excerpt is None:
         return None
-    return {key: writer.array(f"excerpt/{key}", rows) for key, rows in zip("uy", excerpt, strict=True)}
+    return {
+        key: writer.array(f"excerpt/{key}", rows) for key, rows in zip("uy", excerpt, strict=True)
+    }
 
 
 def read_excerpt(node: Node, system: System) -> tuple[Array, Array]:

@@ -60,7 +60,9 @@ def _filter_type(name: str) -> str:
         f"double added[{q} * {q}];",
         "int row, blind, tracks_offset, has_inputs, is_ready;",
     ]
-    head = comment("An estimate of a plant's state. It holds no pointer, so an assignment copies it.")
+    head = comment(
+        "An estimate of a plant's state. It holds no pointer, so an assignment copies it."
+    )
     return "\n".join([head, "typedef struct {", *indent(fields), f"}} {name}_filter;"])
 
 

@@ -22,7 +22,9 @@ class ExpansionCode:
     column after column. So a loop over the centres is the only loop, and it vectorises.
     """
 
-    def __init__(self, expansion: Expansion, index: int, has_mean: bool, has_variance: bool) -> None:
+    def __init__(
+        self, expansion: Expansion, index: int, has_mean: bool, has_variance: bool
+    ) -> None:
         self._expansion, self._index, self._has_variance = expansion, index, has_variance
         self._n = len(expansion.centers)
         self._stride = self._n + -self._n % _PADDING
@@ -180,9 +182,9 @@ def posterior_code(posterior: Posterior, name: str, mean_only: bool) -> Code:
             roles += [(e, False, True) for e in posterior.for_variance.expansions]
     expansions = [ExpansionCode(e, i, *wanted) for i, (e, *wanted) in enumerate(roles)]
     definitions = [
-        comment("---- The affine part of the mean: offset + slope (z - origin) ----"),
+        comment("---- The affine part of the mean: intercept + slope (z - origin) ----"),
         table("origin", posterior.mean.origin),
-        table("offset", offset),
+        table("intercept", offset),
         table("slope", slope),
         *(text for expansion in expansions for text in expansion.definitions()),
     ]
@@ -198,7 +200,7 @@ def posterior_code(posterior: Posterior, name: str, mean_only: bool) -> Code:
             f"{each_output} {{",
             f"    {each_input} sum[o] += slope[o][i] * (z[i] - origin[i]);",
             "}",
-            f"{each_output} mean[o] = offset[o] + sum[o];",
+            f"{each_output} mean[o] = intercept[o] + sum[o];",
         ],
     )
     jacobian = Function(

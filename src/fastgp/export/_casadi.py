@@ -19,7 +19,14 @@ from fastgp._util.typing import Array
 from fastgp.dynamics._models.verbs import DynamicalModel
 from fastgp.dynamics._run.filtering import Filter
 from fastgp.export._casadi_step import held_inputs, step_function
-from fastgp.export._parts import Exportable, Product, Profile, acts_at_once, posterior_of, products_of
+from fastgp.export._parts import (
+    Exportable,
+    Product,
+    Profile,
+    acts_at_once,
+    posterior_of,
+    products_of,
+)
 
 if TYPE_CHECKING:
     import casadi
