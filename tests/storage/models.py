@@ -179,7 +179,8 @@ def contents(value):
         fields = dataclasses.fields(value)
         return type(value), {f.name: contents(getattr(value, f.name)) for f in fields}
     if hasattr(value, "get_params"):
-        return type(value), {name: contents(item) for name, item in vars(value).items()}
+        held = {name: item for name, item in vars(value).items() if item is not None}
+        return type(value), {name: contents(item) for name, item in held.items()}
     return value
 
 
