@@ -12,9 +12,14 @@ from fastgp._util.typing import Array
 from fastgp.dynamics._models.verbs import DynamicalModel
 from fastgp.dynamics._records.reading import read_records
 from fastgp.dynamics._records.records import Records
-from fastgp.dynamics._records.spans import Lags, rows_of
+from fastgp.dynamics._records.spans import Lags
 from fastgp.dynamics._report import Report, Training
 from fastgp.dynamics._system import System
+from fastgp.dynamics._train import train
+from fastgp.dynamics._train.assembly import bare_system
+from fastgp.dynamics._train.iterate import Noises
+from fastgp.dynamics._train.one_step import regress
+from fastgp.dynamics._train.problem import Problem
 from fastgp.dynamics._train.settings import read_settings
 from fastgp.regression._base import Regressor
 
@@ -57,26 +62,22 @@ class Learner(DynamicalModel):
 
         u is None if the plant has no input.
         """
-        from fastgp.dynamics._train.one_step import regress
-
-        records = read_records(u, y)
-        lags, observation, n_values = self._form(records)
-        settings = read_settings(self, n_values, records.y.shape[1])
-        if callable(settings.mean) and n_values > 1:
-            _check_width(settings.mean, records, lags, n_values)
-        report = None
+        records = read_records(u, y, self.angles, self.bad_data)
+        structure, settings = self._plan(records)
         if self.training == "one-step":
-            gp = regress(
-                records, lags, rows_of(records.spans(lags.history(records.u.shape[1]))), settings
+            posterior, noise = regress(records, structure.lags, settings)
+            self._system = bare_system(
+                Problem.measured(records, structure.lags),
+                posterior,
+                Noises(np.diag(noise), 0 * noise),
             )
-            system = system_of(gp, lags, records.u.shape[1], records.flat)
         else:
-            from fastgp.dynamics._train.training import train
-
-            system, report = train(records, lags, observation, n_values, settings)
-        names = {"input_names": records.input_names, "output_names": records.output_names}
-        self._system, self._report = dataclasses.replace(system, **names), report  # type: ignore[arg-type]
+            self._system, self._report = train(records, structure, settings)
         return self
+
+    def _plan(self, records, advance=lambda: None):
+        structure = self._structure(records)
+        return structure, dataclasses.replace(read_settings(self, structure.q, records.y.shape[1]), advance=advance)
 
     def _form(self, records: Records) -> tuple[Lags, Any, int]:
         """The lags, the observation or None if f's values are the outputs, and their number."""

@@ -5,12 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
+
 from fastgp._util.typing import Array, Seed
 from fastgp._util.validation import as_count, as_floats
+from fastgp.dynamics._models.arguments import MOST_STATES, read_delays
 from fastgp.dynamics._models.learner import Learner
 from fastgp.dynamics._records.records import Records
 from fastgp.dynamics._records.spans import Lags
 from fastgp.dynamics._run.observation import read_observation
+from fastgp.dynamics._train.problem import Structure
 from fastgp.kernels import Kernel
 from fastgp.regression._base import Regressor
 
@@ -19,7 +23,7 @@ if TYPE_CHECKING:
 
 
 class GPSSM(Learner):
-    """``x[t+1] = f(x[t], u[t])`` with a GP for f, and ``y[t] = g(x[t])`` for a known g.
+    """``x[t] = f(x[t-1], u[t-delay])`` with a GP for f, and ``y[t] = g(x[t])`` for a known g.
 
     Parameters
     ----------
@@ -29,22 +33,35 @@ class GPSSM(Learner):
     observation : array_like of shape (outputs, n_states) or callable, optional
         The map g. By default y is the first states. A callable takes states (m, n_states) and
         returns (m,) or (m, outputs).
-    training : {"simulation", "one-step"}
-        Whether f is trained on its own fed-back states, or on measured ones. Hidden states need
-        the first.
+    training : {"simulation", "prediction", "one-step"}
+        As in `GPNOE`. Hidden states need one of the first two.
+    delay : int or sequence of int
+        The rows that an input takes to reach the states; one for all inputs or one for each.
+    feedthrough : bool
+        Whether y[t] has a term that is linear in u[t]. For any other direct effect, use
+        ``delay=0`` and one more state.
     kernel : Kernel or list of Kernel, optional
         One for all states or one for each, on the columns [x, u]. The default is linear plus
         squared exponential, both with ARD.
     mean : {"linear", "constant", "zero"}, float or callable
         The prior mean of f. A callable is a nominal model, from rows [x, u] to the next states;
         the GP learns what it misses.
-    noise_variance, optimize, n_inducing, validation, random_state, progress
+    noise_variance, optimize, n_inducing, validation, random_state, progress, angles, bad_data
         As in `GPNOE`.
 
     Attributes
     ----------
-    kernel_, noise_variance_, training_
+    kernel_, noise_variance_, process_covariance_, training_, report_
         As in `GPNOE`, with a kernel for each state.
+
+    Examples
+    --------
+    >>> import numpy as np, fastgp
+    >>> u, x = np.random.default_rng(0).uniform(-1, 1, 150), np.zeros(150)
+    >>> for t in range(1, 150):
+    ...     x[t] = 0.8 * x[t - 1] + np.tanh(2 * u[t - 1])
+    >>> fastgp.GPSSM().fit(u[:100], x[:100]).score(u[100:], x[100:]) > 0.99
+    True
     """
 
     def __init__(
@@ -53,6 +70,8 @@ class GPSSM(Learner):
         observation: ArrayLike | Callable[[Array], Any] | None = None,
         training: str = "simulation",
         *,
+        delay: int | Sequence[int] = 1,
+        feedthrough: bool = False,
         kernel: Kernel | Sequence[Kernel] | None = None,
         mean: Any = "linear",
         noise_variance: ArrayLike | None = None,
@@ -61,10 +80,14 @@ class GPSSM(Learner):
         validation: float = 0.25,
         random_state: Seed = 0,
         progress: bool = True,
+        angles: Sequence[int | str] = (),
+        bad_data: str = "skip",
     ) -> None:
         self.n_states = n_states
         self.observation = observation
         self.training = training
+        self.delay = delay
+        self.feedthrough = feedthrough
         self.kernel = kernel
         self.mean = mean
         self.noise_variance = noise_variance
@@ -73,31 +96,61 @@ class GPSSM(Learner):
         self.validation = validation
         self.random_state = random_state
         self.progress = progress
+        self.angles = angles
+        self.bad_data = bad_data
 
-    def _form(self, records: Records) -> tuple[Lags, Any, int]:
-        n_outputs = records.y.shape[1]
+    def _structure(self, records: Records) -> Structure:
+        lags, n_outputs = self._lags(records.u.shape[1]), records.y.shape[1]
         n_states = self._count_states(n_outputs)
-        if self.observation is None and n_states == n_outputs:
-            return Lags(), None, n_states
-        observation = read_observation(self.observation, n_states, n_outputs)
+        if not isinstance(self.feedthrough, bool | np.bool_):
+            raise ValueError(f"feedthrough is {self.feedthrough!r}, but must be True or False.")
+        if self.feedthrough and not lags.delays:
+            raise ValueError("feedthrough is True, but u is None. Pass u, or feedthrough=False.")
+        if self.observation is None and n_states == n_outputs and not self.feedthrough:
+            return Structure(lags, n_states)
         if self.training == "one-step":
             raise ValueError(
-                "One-step training needs measured states, but n_states or observation says that "
-                "they are hidden. Use training='simulation', or a GPNOE."
+                "One-step training needs measured states, but n_states, observation or feedthrough "
+                "says that they are hidden. Use training='prediction', or a GPNOE."
             )
-        return Lags(), observation, n_states
+        if records.angles and self.observation is not None:
+            raise ValueError(
+                "An angle must be one of the states, so angles= does not go with an observation. "
+                "Leave observation out: y is then the first states."
+            )
+        observation = read_observation(self.observation, n_states, n_outputs)
+        return Structure(lags, n_states, observation, bool(self.feedthrough))
+
+    def _lags(self, n_inputs: int | None) -> Lags:
+        return Lags(1, 1, read_delays(self.delay, n_inputs))
 
     @classmethod
     def from_regressor(cls, gp: Regressor) -> Self:
-        """The model whose f is a regressor fitted from the columns [x, u] to the next states.
+        """The model whose f is a fitted regressor. Later changes to that do not reach the model.
 
-        Later changes to `gp` do not reach the model.
+        Parameters
+        ----------
+        gp : GPRegressor or SparseGPRegressor
+            Fitted from the columns [x, u] to the next states.
+
+        Returns
+        -------
+        GPSSM
+            Fitted, with all states measured. The regressor's noise is its process noise.
+
+        Examples
+        --------
+        >>> import numpy as np, fastgp
+        >>> Z = np.random.default_rng(0).uniform(-1, 1, (50, 2))
+        >>> gp = fastgp.GPRegressor(noise_variance=1e-6).fit(Z, Z @ [0.5, 0.3])
+        >>> fastgp.GPSSM.from_regressor(gp).simulate(np.zeros(3), x0=[0.8]).mean.round(2)
+        array([0.8, 0.4, 0.2])
         """
-        return cls(training="one-step")._adopt(gp, Lags())
+        return cls(training="one-step")._adopt(gp)
 
     def _count_states(self, n_outputs: int) -> int:
         if self.n_states is not None:
-            return as_count(self.n_states, "n_states")
+            return as_count(self.n_states, "n_states", most=MOST_STATES)
         if callable(self.observation):
             raise ValueError("A callable observation needs n_states, the number of its columns.")
         if self.observation is None:

@@ -10,8 +10,6 @@ import numpy as np
 
 from fastgp._util.typing import Array, Indices
 
-_BLOCKS = 8
-_SHORTEST_BLOCK = 8
 
 
 class Lags(NamedTuple):
@@ -19,11 +17,12 @@ class Lags(NamedTuple):
 
     n_out: int = 1
     n_in: int = 1
-    delay: int = 1
+    delays: tuple[int, ...] = ()
 
-    def history(self, n_inputs: int) -> int:
+    @property
+    def history(self) -> int:
         """The rows that come before the first one that can be predicted."""
-        return max(self.n_out, self.delay + self.n_in - 1 if n_inputs and self.n_in else 0)
+        return max(self.n_out, max(self.delays) + self.n_in - 1 if self.delays and self.n_in else 0)
 
 
 class Span(NamedTuple):
@@ -46,7 +45,9 @@ def regressors(w: Array, u: Array, rows: Indices, lags: Lags) -> Array:
 
 def windows(u: Array, rows: Indices, lags: Lags) -> Array:
     """The inputs' share of `regressors`."""
-    return lagged(u, rows + 1 - lags.delay, lags.n_in if u.shape[1] else 0)
+    ages = np.arange(lags.n_in - 1, -1, -1)[:, None] + np.array(lags.delays, dtype=np.intp)
+    picked = u[rows[..., None, None] + 1 - ages, np.arange(u.shape[1])]
+    return picked.reshape(*rows.shape, ages.size)
 
 
 def rows_of(spans: Sequence[Span]) -> Indices:
@@ -56,6 +57,12 @@ def rows_of(spans: Sequence[Span]) -> Indices:
 
 def count_steps(spans: Sequence[Span]) -> int:
     return sum(span.steps for span in spans)
+
+
+def overlap(spans: Sequence[Span], others: Sequence[Span]) -> list[Span]:
+    """The steps that lie in both."""
+    ends = [(max(a, b), min(a + m, b + n)) for a, m in spans for b, n in others]
+    return [Span(first, last - first) for first, last in ends if first < last]
 
 
 def cut(spans: Sequence[Span], horizon: int) -> list[Span]:
@@ -84,22 +91,3 @@ def thin(spans: Sequence[Span], most_steps: float, rng: np.random.Generator) -> 
         return list(spans)
     edges = np.arange(count + 1) * len(spans) // count
     return [spans[i] for i in rng.integers(edges[:-1], edges[1:])]
-
-
-def hold_out(spans: Sequence[Span], share: float) -> list[Span]:
-    """Stretches to validate on: the ends of equal parts of all the steps.
-
-    Spread over the records, they see more of the plant's range than one stretch would. Where
-    there is too little to spare, there are none.
-    """
-    total = count_steps(spans)
-    n_blocks = min(_BLOCKS, int(share * total) // _SHORTEST_BLOCK)
-    held, passed = [], 0
-    for start, steps in spans:
-        for block in range(1, n_blocks + 1):
-            end = total * block // n_blocks - passed
-            first, last = max(0, end - int(share * total / n_blocks)), min(steps, end)
-            if first < last:
-                held.append(Span(start + first, last - first))
-        passed += steps
-    return held

@@ -1,4 +1,4 @@
-"""Chooses hyperparameters and centres by the evidence of the linearised simulation error.
+"""Chooses hyperparameters and centres by the evidence of the linearised errors.
 
 Along a run the outputs are, to first order, a linear operator G applied to f's values. That makes
 f a GP regression with indirect measurements, whose variational bound (Titsias 2009) has a closed
@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy.optimize import minimize
 
 from fastgp._core._basis import Basis
 from fastgp._core._blas import matmul
@@ -20,33 +21,32 @@ from fastgp._core._triangular import Triangular
 from fastgp._gp.centers import pivoted_factor
 from fastgp._gp.mean import Mean
 from fastgp._util.typing import Array
-from fastgp.dynamics._train.descent import Loss
-from fastgp.dynamics._train.draft import Draft, Features, factorize, solid_cholesky
+from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.iterate import Prior
-from fastgp.dynamics._train.shooting import Run, Tangent
+from fastgp.dynamics._train.shooting import Run
 from fastgp.dynamics._train.stability import stabilized
+from fastgp.dynamics._train.tangent import Loss, Tangent
+from fastgp.dynamics._train.transition import Features, Transition, factorize, solid_cholesky
 from fastgp.kernels import Kernel
 from fastgp.kernels._program import bind
 
-_HYPERPRIOR = 3.0  # standard deviation of a hyperparameter's logarithm
-_REACH = 3.0  # the most that such a logarithm moves in one search
 _POOL = 12  # random points, from which each centre is chosen
-_FAITHFULNESS = 100.0  # how much more the old function counts than the data did, in `transfer`
 
 
 class Evidence:
     """The regression problem for ``f - mean`` along a run."""
 
     def __init__(self, run: Run, loss: Loss, mean: Mean, rng: np.random.Generator) -> None:
-        self.mean, self._limit, self._n = mean, loss.limit, run.segments.plant.n
-        self._tangent = tangent = Tangent(run, loss.weight, loss.belief)
-        self._shape, q = run.points.shape[:2], run.values.shape[2]
+        self._mean, self._run, transition = mean, run, run.transition
+        self._tangent = tangent = Tangent(run, loss)
         self._used = tangent.used.reshape(-1, 1)
         self.points = run.points.reshape(-1, run.points.shape[2])
-        self._excess = (run.values.reshape(-1, q) - mean(self.points)) * self._used
-        response, _ = tangent.forward(self._excess.reshape(*self._shape, q), [1] * q)
-        self._present = response.sum(axis=1, keepdims=True)
-        self._targets = self._present + tangent.errors(run)[0]
+        self._excess = (run.values.reshape(len(self.points), -1) - mean(self.points)) * self._used
+        response, _ = tangent.forward(list(self._excess.T[..., None]))
+        q = len(transition.features)
+        self._present = response[:, :q].sum(axis=1, keepdims=True)
+        direct = response[:, q:] @ transition.weights[transition.size :, None]
+        self._targets = self._present + direct + tangent.errors(run)[0]
         self.gains = tangent.gains(rng)
 
     def _features(
@@ -59,14 +59,13 @@ class Evidence:
         ]
         if not self._used.all():
             features = [part * self._used for part in features]
-        forcing = (np.hstack(features) if len(bases) > 1 else features[0]).reshape(*self._shape, -1)
-        response, _ = self._tangent.forward(forcing, [part.shape[1] for part in features])
-        return factors, features, response
+        return factors, features, self._tangent.forward(features)[0]
 
     def __call__(self, bases: Sequence[Basis]) -> tuple[float, list[Array]]:
         """The negative bound, and its gradient in the logarithms of each basis's values."""
         factors, features, response = self._features(bases)
-        widths = [part.shape[1] for part in features]
+        outputs, inputs = self._run.transition.direct_scale.shape
+        widths = [part.shape[1] for part in features] + [inputs] * outputs
         precision = solid_cholesky(gram(response) + np.eye(sum(widths)))
         weights = precision.solve_product(matmul(self._targets.T, response))
         misfit = self._targets - matmul(response, weights.T)
@@ -74,7 +73,7 @@ class Evidence:
 
         by_response = precision.solve(precision.solve(response, overwrite=True), True, True)
         by_response -= misfit * weights
-        by_features = self._tangent.backward(by_response, widths).reshape(len(self.points), -1)
+        by_features = self._tangent.backward(by_response, widths)
         gradients, first, used = [], 0, self._used[:, 0].copy()
         for basis, (factor, jitter), part, gain in zip(
             bases, factors, features, self.gains, strict=True
@@ -93,20 +92,23 @@ class Evidence:
             )
         return float(value) / 2, gradients
 
-    def transfer(self, features: tuple[Features, ...]) -> Draft | None:
+    def transfer(self, features: tuple[Features, ...]) -> Transition | None:
         """The function of the run, written in other features; None if that is not stable."""
-        draft = Draft.of(self.mean, features)
+        fresh, problem = (
+            self._run.transition.reset(self._mean, features),
+            self._run.segments.problem,
+        )
         _, parts, response = self._features([part.basis for part in features])
+        response[:, fresh.size :] = 0  # The feedthrough stays.
         normal, right = gram(response), matmul(self._present.T, response)[0]
         for part, block, gain, excess in zip(
-            parts, draft.blocks, self.gains, self._excess.T, strict=True
+            parts, fresh.blocks, self.gains, self._excess.T, strict=True
         ):
             normal[block, block] += gain * gram(part)
             right[block] += gain * matmul(excess[None], part)[0]
-        factor = solid_cholesky(normal + np.eye(len(normal)) / _FAITHFULNESS)
-        return stabilized(
-            draft.with_weights(factor.solve_product(right)), self._n, self._limit, factor
-        )
+        factor = solid_cholesky(normal + np.eye(len(normal)) / TUNED.transfer_weight)
+        moved = fresh.with_weights(fresh.weights + factor.solve_product(right))
+        return stabilized(moved, problem.n, problem.limit, factor)
 
 
 def tune(
@@ -120,8 +122,6 @@ def tune(
 
     A wide log-normal prior about their typical values holds those that the data leave open.
     """
-    from scipy.optimize import minimize
-
     spaces = prior.spaces
     typical = np.concatenate([space.start for space in spaces])
     if len(typical) == 0:
@@ -139,11 +139,11 @@ def tune(
         for basis, space, part in zip(bases, spaces, np.split(x, edges), strict=True):
             basis.rebind(space.unpack(part)[0])
         value, gradients = evidence(bases)
-        value += np.square((x - typical) / _HYPERPRIOR).sum() / 2
+        value += np.square((x - typical) / TUNED.hyperprior).sum() / 2
         gradient = np.concatenate(
             [g[space.free] for g, space in zip(gradients, spaces, strict=True)]
         )
-        gradient += (x - typical) / _HYPERPRIOR**2
+        gradient += (x - typical) / TUNED.hyperprior**2
         if not np.isfinite([value, *gradient]).all():
             raise _Spent
         if value < least:
@@ -153,7 +153,9 @@ def tune(
         return value / unit, gradient / unit
 
     lows, highs = np.concatenate([space.bounds for space in spaces]).T
-    box = np.column_stack([np.maximum(lows, start - _REACH), np.minimum(highs, start + _REACH)])
+    box = np.column_stack(
+        [np.maximum(lows, start - TUNED.hyperprior), np.minimum(highs, start + TUNED.hyperprior)]
+    )
     options = {"ftol": 1e-5, "gtol": 0}
     with contextlib.suppress(_Spent, np.linalg.LinAlgError):
         minimize(objective, start, jac=True, method="L-BFGS-B", bounds=box, options=options)

@@ -1,20 +1,21 @@
-"""The state of simulation training."""
+"""A model in training, with all that is needed to go on from it."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from fastgp._gp.mean import average, spread_of
 from fastgp._tuning.space import Space
-from fastgp._util.typing import Array
-from fastgp.dynamics._records.spans import Span, lagged
-from fastgp.dynamics._train.draft import Draft
-from fastgp.dynamics._train.initial import settle
-from fastgp.dynamics._train.shooting import Belief, Plant, Run
+from fastgp._util.typing import Array, Indices
+from fastgp.dynamics._records.spans import lagged
+from fastgp.dynamics._train.problem import Problem
+from fastgp.dynamics._train.shooting import InitialPrior, Run
+from fastgp.dynamics._train.transition import Transition
 from fastgp.kernels import Kernel
 
 
@@ -30,22 +31,19 @@ class Prior:
         points: Sequence[Array | None] = self.points or (None,) * len(self.spaces)
         return [space.kernel_at(x)[0] for space, x in zip(self.spaces, points, strict=True)]
 
-    def towards(self, other: Prior) -> Prior:
-        """Two thirds of the way to another point of the same spaces."""
-        if self.points is None or other.points is None:
-            return other
-        pairs = zip(self.points, other.points, strict=True)
-        return Prior(self.spaces, [(mine + 2 * theirs) / 3 for mine, theirs in pairs])
+
+class Noises(NamedTuple):
+    process: Array  # (q, q)
+    sensor: Array  # (outputs,)
 
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """A draft with all that training needs to go on from it."""
-
-    draft: Draft
+    transition: Transition
     earlier_states: Array  # (T, q): the outputs, or estimates of the hidden states
     run: Run | None = None
-    prior: Prior | None = None  # None while the draft is a linear start
+    prior: Prior | None = None  # None while the transition is a linear start
+    noises: Noises | None = None  # of a filtered problem
 
     @property
     def ran(self) -> Run:
@@ -55,30 +53,24 @@ class Iterate:
     @cached_property
     def states(self) -> Array:
         """`earlier_states`, with hidden ones replaced where the run has passed."""
-        if self.run is None or not self.run.segments.plant.hidden:
+        if self.run is None or not self.run.segments.problem.hidden:
             return self.earlier_states
-        states, rows = self.earlier_states.copy(), self.run.segments.rows
-        states[rows + 1] = self.run.values
-        states[rows[:, 0]] = self.run.initial
-        return self.run.segments.plant.steadied(states)
+        states, segments = self.earlier_states.copy(), self.run.segments
+        states[segments.rows + 1] = self.run.values
+        states[segments.rows] = self.run.points[..., : states.shape[1]]
+        angles = list(segments.problem.records.angles)  # A run may be off by whole turns.
+        states[:, angles] = self.earlier_states[:, angles]
+        return segments.problem.steadied(states)
 
-    def belief(self, count: int) -> Belief:
-        """A wide prior for `count` hidden states."""
-        some = self.states[:: 1 + len(self.states) // 4000]
-        return Belief(np.tile(average(some), (count, 1)), np.diag(2 * spread_of(some)))
-
-
-def lead_in(plant: Plant, steps: int) -> int:
-    """How many of a run's steps serve to estimate its hidden state."""
-    return min(max(4 * plant.n, 24), max(steps // 3, 1)) if plant.hidden else 0
-
-
-def free_run(plant: Plant, iterate: Iterate, spans: Sequence[Span], lead: int) -> Run:
-    """From measured outputs, or from hidden states that are estimated on the first `lead` steps."""
-    initial = lagged(iterate.states, np.array([span.start for span in spans]), plant.lags.n_out)
-    predictor = iterate.draft.predictor
-    if plant.hidden:
-        heads = plant.segments([Span(start, min(steps, lead)) for start, steps in spans])
-        noise = 0.1 * plant.records.spread if iterate.run is None else iterate.run.noise
-        initial = settle(heads, predictor, initial, 1 / noise, iterate.belief(len(spans)))[0]
-    return plant.segments(spans).run(predictor, initial)
+    def initial_prior(self, problem: Problem, starts: Indices, noise: Array) -> InitialPrior:
+        """Wide for hidden states. For measured lags, it has the sensor's deviation `noise`."""
+        if problem.hidden:
+            some = self.states[:: 1 + len(self.states) // 4000]
+            mean, std = (np.tile(x, (len(starts), 1)) for x in (average(some), 2 * spread_of(some)))
+            angles = list(problem.records.angles)
+            mean[:, angles], std[:, angles] = self.states[starts][:, angles], problem.spread[angles]
+            return InitialPrior(mean, std)
+        n_out = problem.lags.n_out
+        known = lagged(problem.records.measured, starts, n_out)
+        std = np.where(known, np.tile(noise, n_out), np.tile(problem.spread, n_out))
+        return InitialPrior(lagged(self.states, starts, n_out), std)

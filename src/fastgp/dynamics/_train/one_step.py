@@ -1,55 +1,116 @@
 """NARX training: a regression of each output on the measured past."""
 
+from __future__ import annotations
+
+import dataclasses
+
 import numpy as np
 
-from fastgp._util.typing import Indices
+from fastgp._gp.posterior import Posterior
+from fastgp._util.typing import Array, Indices
+from fastgp.dynamics._records.gaps import interpolated
 from fastgp.dynamics._records.records import Records
-from fastgp.dynamics._records.spans import Lags, hold_out, regressors, rows_of
-from fastgp.dynamics._train.draft import Draft, Features
-from fastgp.dynamics._train.iterate import Iterate
-from fastgp.dynamics._train.judge import Judge, Scorer
+from fastgp.dynamics._records.spans import Lags, Span, cut, lagged, regressors, rows_of
+from fastgp.dynamics._train import stages
+from fastgp.dynamics._train.constants import TUNED
+from fastgp.dynamics._train.guesses import Guess
+from fastgp.dynamics._train.initialization import regression, segment_length
+from fastgp.dynamics._train.iterate import Iterate, Noises
+from fastgp.dynamics._system import System
+from fastgp.dynamics._train.assembly import bare_system
+from fastgp.dynamics._train.priors import default_kernel
+from fastgp.dynamics._train.problem import Problem, Structure
+from fastgp.dynamics._train.rounds import launch
 from fastgp.dynamics._train.settings import Settings
-from fastgp.dynamics._train.starts import forgiving, measured_plant
+from fastgp.dynamics._train.transition import Features, Transition, defined_everywhere
+from fastgp.dynamics._train.validation import hold_out
 from fastgp.regression import GPRegressor, SparseGPRegressor
 from fastgp.regression._base import Regressor
 
-_MOST_EXACT = 1500
-_TUNING_ROWS = 1000
-_INDUCING = 512
-_MOST_SCREENED = 800
+
+def train_one_step(records: Records, lags: Lags, settings: Settings) -> System:
+    """A regressor's noise is an equation error: it enters the next step."""
+    posterior, noise = regress(records, lags, settings)
+    return bare_system(Problem.measured(records, lags), posterior, Noises(np.diag(noise), 0 * noise))
 
 
-def regress(records: Records, lags: Lags, rows: Indices, settings: Settings) -> Regressor:
-    """A GP for the steps from `rows`: exact if they are few, and else through inducing points.
+def regress(
+    records: Records,
+    lags: Lags,
+    settings: Settings,
+    held: tuple[Span, ...] = (),
+    most_rows: int = 0,
+) -> tuple[Posterior, Array]:
+    """f and its noise from the steps that are not `held`, or from `most_rows` of them."""
+    problem = Problem.measured(records, lags, held)
+    y, rows = _complete_rows(problem, settings)
+    rows = rows[:: 1 + len(rows) // most_rows] if most_rows else rows
+    X, Y, mean = regressors(y, records.u, rows, lags), y[rows + 1], None
+    if records.angles and settings.has_linear_mean:  # A free slope would feel a whole turn.
+        mean = regression(problem, Guess(y, y[:, :0]))
+        Y, settings = Y - mean(X), dataclasses.replace(settings, mean="zero")
+    kernels = [kernel or default_kernel(problem, X) for kernel in settings.kernels]
+    posterior, noise = posterior_of(_fit(X, Y, kernels, settings))
+    return dataclasses.replace(posterior, mean=mean or posterior.mean), noise
+
+
+def posterior_of(gp: Regressor) -> tuple[Posterior, Array]:
+    """A regressor as f, and the variance of its error."""
+    posterior = dataclasses.replace(gp._fitted.posterior, flat=False, feature_names=None)
+    return posterior, np.array([np.mean(variance) for variance in gp._fitted.noise])
+
+
+def _fit(X: Array, Y: Array, kernels: list, settings: Settings) -> Regressor:
+    """An exact GP if the rows are few, and else one through inducing points.
 
     Many rows say little more of the hyperparameters than a sample does, so those come from one.
     """
-    X, Y = regressors(records.y, records.u, rows, lags), records.y[rows + 1]
-    kernels, noise, mean = settings.kernels_for(X), settings.noise, settings.mean
-    exact = GPRegressor(kernels, noise, mean, settings.optimize, progress=settings.progress)
-    if len(rows) <= min(settings.n_inducing or _MOST_EXACT, 4 * _MOST_EXACT):
-        return exact.fit(X, Y)
-    if settings.optimize:
-        sample = np.sort(settings.rng.permutation(len(rows))[:_TUNING_ROWS])
-        exact.fit(X[sample], Y[sample])
-        kernels, noise = exact.kernel_, exact.noise_variance_
-    count = settings.n_inducing or _INDUCING
-    return SparseGPRegressor(
-        count, kernels, noise, mean, None, random_state=settings.rng, progress=settings.progress
-    ).fit(X, Y)
+    noise, mean, progress = settings.noise, settings.mean, settings.progress
+    gp: Regressor = GPRegressor(kernels, noise, mean, settings.optimize, progress=progress)
+    gp._screens_targets = False
+    if len(X) > min(settings.n_inducing or TUNED.exact_rows, 4 * TUNED.exact_rows):
+        tuned = kernels, noise
+        if settings.optimize:
+            sample = np.sort(settings.rng.permutation(len(X))[: TUNED.tuning_rows])
+            tuned = gp.fit(X[sample], Y[sample]).kernel_, gp.noise_variance_
+        count = settings.n_inducing or TUNED.inducing
+        gp = SparseGPRegressor(
+            count, *tuned, mean, None, random_state=settings.rng, progress=progress
+        )
+        gp._screens_targets = False
+    return gp.fit(X, Y)
 
 
-def validate(records: Records, lags: Lags, settings: Settings) -> Judge:
-    """A judge that has seen one fit, on some of the rows outside the validation blocks."""
-    plant = measured_plant(records, lags)
-    held = hold_out(plant.spans, settings.validation)
-    rows = np.setdiff1d(rows_of(plant.spans), rows_of(held) if held else [])
-    rows = rows[:: 1 + len(rows) // _MOST_SCREENED]
-    posterior = regress(records, lags, rows, settings)._fitted.posterior
-    expansions = map(posterior.expansion_of, range(plant.q))
+def _complete_rows(problem: Problem, settings: Settings) -> tuple[Array, Indices]:
+    """Outputs, and the rows whose lags and next outputs they all hold.
+
+    Where gaps spoil most rows, as a slow sensor's do, a model trained on its free run fills them.
+    """
+    records, rows = problem.records, rows_of(problem.spans)
+    rows = np.setdiff1d(rows, rows_of(problem.held)) if problem.held else rows
+    complete = rows[lagged(records.measured, rows + 1, problem.lags.n_out + 1).all(axis=1)]
+    if 2 * len(complete) >= len(rows):
+        return records.filled, complete
+    settings = dataclasses.replace(settings, training="simulation", noise=None)
+    held = problem.held or hold_out(records, settings.validation)
+    search = stages.refine(
+        stages.initialize(records, Structure(problem.lags, problem.q), settings, held)
+    )
+    run = launch(
+        problem, settings, search.leaders.best, cut(problem.spans, segment_length(problem))
+    ).ran
+    simulated = records.filled.copy()
+    simulated[run.segments.rows + 1] = run.values
+    misses = np.transpose([interpolated(column) for column in (records.y - simulated).T])
+    return simulated + misses, rows
+
+
+def as_iterate(posterior: Posterior, records: Records) -> Iterate:
+    """A regression's mean, in the form that validation runs."""
+    expansions = map(posterior.expansion_of, range(posterior.n_outputs))
     features = tuple(Features(expansion.kernel, expansion.centers) for expansion in expansions)
     weights = [posterior.weights_of(i) @ part.factor.dense() for i, part in enumerate(features)]
-    draft = Draft(forgiving(posterior.mean), features, np.concatenate(weights))
-    judge = Judge(Scorer(plant, held or plant.spans))
-    judge(Iterate(draft, records.y))
-    return judge
+    mean, no_feedthrough = defined_everywhere(posterior.mean), np.zeros((len(features), 0))
+    return Iterate(
+        Transition(mean, features, np.concatenate(weights), no_feedthrough), records.filled
+    )

@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fastgp._gp.mean import average
 from fastgp._util.typing import Array
 from fastgp._util.validation import as_count, as_floats, as_generator, as_probability, check_choice
-from fastgp.kernels import Kernel, Linear, SquaredExponential
+from fastgp.kernels import Kernel
+from fastgp.kernels._program import flatten
 from fastgp.regression._arguments import kernel_per_output
+
+
+def do_nothing() -> None:
+    pass
 
 
 @dataclass(frozen=True, eq=False)
 class Settings:
     """See `GPNOE`. `kernels` has an entry for each value of f, which is None for the default."""
 
+    training: str
     kernels: tuple[Kernel | None, ...]
     mean: Any
     noise: Array | None
@@ -26,26 +32,24 @@ class Settings:
     validation: float
     rng: np.random.Generator
     progress: bool
+    advance: Callable[[], None] = do_nothing  # is called after each piece of work
 
     @property
     def has_linear_mean(self) -> bool:
         return isinstance(self.mean, str) and self.mean == "linear"
 
-    def kernels_for(self, points: Array, slopes: Array | None = None) -> list[Kernel]:
-        """`slopes` (values, d) are the variances at which the default's linear part starts."""
-        rows = [None] * len(self.kernels) if slopes is None else list(slopes)
-        return [
-            kernel or Linear(row, ard=True, center=average(points)) + SquaredExponential(ard=True)
-            for kernel, row in zip(self.kernels, rows, strict=True)
-        ]
+    def is_linear(self, d: int) -> bool:
+        """Whether every kernel is affine."""
+        return all(kernel and not flatten(kernel, d)[0].n_curved for kernel in self.kernels)
 
 
 def read_settings(model: Any, n_values: int, n_outputs: int) -> Settings:
-    check_choice(model.training, "training", ("simulation", "one-step"))
+    check_choice(model.training, "training", ("simulation", "prediction", "one-step"))
     check_choice(model.optimize, "optimize", ("likelihood", None))
     given = model.kernel if isinstance(model.kernel, list | tuple) else [model.kernel] * n_values
     checked = kernel_per_output(model.kernel, n_values)
     return Settings(
+        model.training,
         tuple(None if old is None else new for old, new in zip(given, checked, strict=True)),
         model.mean,
         None if model.noise_variance is None else _read_noise(model.noise_variance, n_outputs),

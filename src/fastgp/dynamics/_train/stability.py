@@ -4,11 +4,14 @@ Far from its centres a stationary kernel fades, and a bounded term is all that i
 So a model whose linear part is stable cannot run away, whatever the input.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
+from scipy.optimize import nnls
 
 from fastgp._core._triangular import Triangular
 from fastgp._util.typing import Array
-from fastgp.dynamics._train.draft import Draft
+from fastgp.dynamics._train.transition import Transition
 
 _MOST_CORRECTIONS = 16
 
@@ -30,33 +33,48 @@ def damped(slope: Array, n: int, limit: float) -> Array:
     return np.hstack([slope[:, :n] * shrink**ages, slope[:, n:]])
 
 
-def stabilized(draft: Draft, n: int, limit: float, metric: Triangular) -> Draft | None:
-    """A draft nearby, in the norm of ``metric metric'``, whose poles lie within `limit`.
+def poles(transition: Transition, n: int) -> Iterator[tuple[float, Array]]:
+    """The size of each pole far from the data and its gradient in the weights, largest first."""
+    slope = transition.far_slope()
+    if slope is None:
+        return
+    found, vectors = np.linalg.eig(companion(slope, n))
+    lefts = np.linalg.pinv(vectors)[:, n - len(slope) :]
+    for at in np.argsort(-abs(found)):
+        if found[at].imag < 0 or found[at] == 0:
+            continue
+        size, gradient = abs(found[at]), np.zeros(len(transition.weights))
+        by_slope = (np.outer(lefts[at], vectors[:, at]) * found[at].conj() / size).real
+        for row, part, block in zip(by_slope, transition.features, transition.blocks, strict=True):
+            assert part.far_slopes is not None
+            gradient[block] = row @ part.far_slopes[:n]
+        yield size, gradient
+
+
+def stabilized(
+    transition: Transition, n: int, limit: float, metric: Triangular
+) -> Transition | None:
+    """A transition nearby, in the norm of ``metric metric'``, whose poles lie within `limit`.
 
     Each correction adds the tangent of the largest pole's size to a set of linear constraints.
     None if a few of them do not suffice.
     """
-    from scipy.optimize import nnls
-
-    wanted, normals, excesses = draft.weights, [], []
+    wanted, normals, excesses = transition.weights, [], []
     for attempt in range(_MOST_CORRECTIONS):
-        slope = draft.far_slope()
+        slope = transition.far_slope()
         if slope is None or limit == np.inf:
-            return draft
+            return transition
         if not np.isfinite(slope).all():
             return None
-        poles, vectors = np.linalg.eig(companion(slope, n))
-        largest = abs(poles).argmax()
-        if (size := abs(poles[largest])) <= limit:
-            return draft
-        left = np.linalg.pinv(vectors)[largest, n - len(slope) :]
-        by_slope = (np.outer(left, vectors[:, largest]) * poles[largest].conj() / size).real
-        slopes = [part.far_slopes for part in draft.features]
-        normal = np.concatenate([row @ s[:n] for row, s in zip(by_slope, slopes, strict=True)])  # type: ignore[index]
+        if radius(slope, n) <= limit:
+            return transition
+        size, normal = next(poles(transition, n))
         whitened = metric.solve(normal)
         if not 0 < (length := np.linalg.norm(whitened)) < np.inf:
             return None
-        excess = (size - limit) * (1.1 + attempt / 4) + 1e-9 + normal @ (wanted - draft.weights)
+        excess = (
+            (size - limit) * (1.1 + attempt / 4) + 1e-9 + normal @ (wanted - transition.weights)
+        )
         normals.append(whitened / length)
         excesses.append(excess / length)
 
@@ -67,5 +85,7 @@ def stabilized(draft: Draft, n: int, limit: float, metric: Triangular) -> Draft 
         miss = system @ nnls(system, goal, maxiter=1000)[0] - goal
         if miss[-1] > -1e-12:
             return None
-        draft = draft.with_weights(wanted + metric.solve(unit * miss[:-1] / miss[-1], True))
+        transition = transition.with_weights(
+            wanted + metric.solve(unit * miss[:-1] / miss[-1], True)
+        )
     return None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,8 +16,9 @@ from fastgp._core._predictor import Predictor
 from fastgp._core._triangular import Triangular
 from fastgp._gp.mean import Mean
 from fastgp._gp.posterior import Expansion, Posterior
+from fastgp._util.frozen import Frozen
 from fastgp._util.typing import Array
-from fastgp.kernels import Kernel
+from fastgp.kernels import Constant, Kernel
 from fastgp.kernels._program import bind, flatten
 
 _JITTERS = 10.0 ** np.arange(-12, -3)  # as shares of the mean diagonal
@@ -36,7 +38,7 @@ def factorize(basis: Basis) -> tuple[Triangular, float]:
 
 
 @dataclass(frozen=True, eq=False)
-class Features:
+class Features(Frozen):
     """``L^-1 k(centers, z)``. With standard normal weights they carry the kernel's prior."""
 
     kernel: Kernel
@@ -70,40 +72,56 @@ class Features:
 
 
 @dataclass(frozen=True, eq=False)
-class Draft:
-    """A mean plus, for each value of f, its features times its share of the `weights`."""
+class Transition:
+    """A mean plus, for each value of f, its features times its share of the `weights`.
+
+    The last weights, times `direct_scale` (outputs, direct inputs), are the feedthrough.
+    """
 
     mean: Mean
     features: tuple[Features, ...]
     weights: Array
+    direct_scale: Array
 
     @classmethod
-    def of(cls, mean: Mean, features: tuple[Features, ...]) -> Draft:
-        """The draft that equals its mean."""
-        return cls(mean, features, np.zeros(sum(len(part.centers) for part in features)))
+    def of(cls, mean: Mean, features: tuple[Features, ...], direct_scale: Array) -> Transition:
+        """The one that equals its mean."""
+        size = sum(len(part.centers) for part in features) + direct_scale.size
+        return cls(mean, features, np.zeros(size), direct_scale)
 
-    @cached_property
-    def widths(self) -> list[int]:
-        return [len(part.centers) for part in self.features]
+    @classmethod
+    def affine(cls, mean: Mean) -> Transition:
+        """One that can be run, but has nothing to learn."""
+        features = (Features(Constant(1.0), mean.origin[None]),) * len(mean.offset)
+        return cls.of(mean, features, np.zeros((len(mean.offset), 0)))
+
+    def with_weights(self, weights: Array) -> Transition:
+        return Transition(self.mean, self.features, weights, self.direct_scale)
+
+    def reset(self, mean: Mean, features: tuple[Features, ...]) -> Transition:
+        """The one that equals another mean, and has the same feedthrough."""
+        fresh = Transition.of(mean, features, self.direct_scale)
+        fresh.weights[fresh.size :] = self.weights[self.size :]
+        return fresh
 
     @cached_property
     def blocks(self) -> list[slice]:
         """Where each value's weights lie."""
-        ends = np.cumsum(self.widths).tolist()
-        return [slice(end - width, end) for end, width in zip(ends, self.widths, strict=True)]
+        ends = np.cumsum([0, *(len(part.centers) for part in self.features)]).tolist()
+        return [slice(*pair) for pair in itertools.pairwise(ends)]
+
+    @property
+    def size(self) -> int:
+        """The number of weights of f."""
+        return self.blocks[-1].stop
+
+    @property
+    def feedthrough(self) -> Array:
+        return self.weights[self.size :].reshape(self.direct_scale.shape) * self.direct_scale
 
     @cached_property
     def predictor(self) -> Predictor:
         return Predictor(self.posterior())
-
-    def with_weights(self, weights: Array) -> Draft:
-        return Draft(self.mean, self.features, weights)
-
-    def forcing(self, points: Array) -> Array:
-        """All features at points (..., d), side by side."""
-        rows = points.reshape(-1, points.shape[-1])
-        parts = [part(rows) for part in self.features]
-        return (np.hstack(parts) if len(parts) > 1 else parts[0]).reshape(*points.shape[:-1], -1)
 
     def posterior(self, precision: Triangular | None = None) -> Posterior:
         """The kernel expansion; with a variance, given the factor of the weights' precision."""
@@ -129,10 +147,23 @@ class Draft:
         return np.asarray(self.mean.slope + rows)
 
     def as_mean(self) -> Mean:
-        """A draft whose kernels are linear, as a mean function."""
+        """A transition whose kernels are linear, as a mean function."""
         offset, slope = self.predictor.mean(self.mean.origin), self.far_slope()
         assert slope is not None
         return dataclasses.replace(self.mean, offset=offset, slope=slope)
+
+
+def defined_everywhere(mean: Mean) -> Mean:
+    """`mean`, but huge and not an error outside its function's domain, where a trial may stray."""
+    if (function := mean.function) is None:
+        return mean
+
+    def total(points: Array) -> Array:
+        with np.errstate(all="ignore"):
+            values = np.asarray(function(points), dtype=float)
+        return np.where(abs(values) < 1e100, values, 1e100)
+
+    return dataclasses.replace(mean, function=total)
 
 
 def _inverse_factor(covariance: Array) -> Triangular:

@@ -1,0 +1,112 @@
+"""Unfitted models in a contest: each is trained on the same rows, and scored on the others."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fastgp.dynamics._models.noe import GPNOE
+from fastgp.dynamics._models.ssm import GPSSM
+from fastgp.dynamics._records.records import Records
+from fastgp.dynamics._records.spans import Span
+from fastgp.dynamics._select.linear import fit_linear
+from fastgp.dynamics._train import deepen, screen
+from fastgp.dynamics._train.constants import TUNED
+from fastgp.dynamics._train.iterate import Iterate
+from fastgp.dynamics._train.least_squares import correlation_time
+from fastgp.dynamics._train.one_step import as_iterate, regress
+from fastgp.dynamics._train.problem import Problem
+from fastgp.dynamics._train.settings import do_nothing
+from fastgp.dynamics._train.stages import Search
+from fastgp.dynamics._train.validation import FAR, Score, Validation
+
+Advance = Callable[[], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Contest:
+    records: Records
+    folds: tuple[tuple[Span, ...], ...]  # the validation blocks of each
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """`is_arx` says that the model stands for `fit_linear`, and `is_stable` how that is called."""
+
+    model: GPNOE | GPSSM
+    is_arx: bool = False
+    is_stable: bool = True
+    searches: tuple[Search, ...] = ()  # one for each fold, unless it is a regression
+    fits: tuple[tuple[Validation, Iterate], ...] = ()
+
+    @property
+    def is_linear(self) -> bool:
+        return self.is_arx or self.model.kernel is not None
+
+    @cached_property
+    def _scores(self) -> dict[int, Score]:
+        return {}
+
+    def score(self, horizon: int = FAR) -> Score:
+        """Over all folds."""
+        if horizon not in self._scores:
+            self._scores[horizon] = Score.pooled([judge(fit, horizon) for judge, fit in self.fits])
+        return self._scores[horizon]
+
+    def error(self, horizon: int = FAR) -> float:
+        return float(self.score(horizon).by_output.mean())
+
+
+def screened(contest: Contest, candidate: Candidate, advance: Advance = do_nothing) -> Candidate:
+    """The candidate after enough training to compare it."""
+    records, model = contest.records, candidate.model
+    structure, settings = model._plan(records, advance)
+    if model.training != "one-step":
+        return _searched(candidate, [screen(records, structure, settings, h) for h in contest.folds])
+    fits = []
+    for held in contest.folds:
+        if candidate.is_arx:
+            transition = fit_linear(records, structure.lags, held, candidate.is_stable).transition
+            iterate = Iterate(transition, records.filled)
+        else:
+            posterior, _ = regress(records, structure.lags, settings, held, TUNED.screened_rows)
+            iterate = as_iterate(posterior, records)
+        fits.append((Validation(Problem.measured(records, structure.lags, held)), iterate))
+        advance()
+    return _scored(dataclasses.replace(candidate, fits=tuple(fits)))
+
+
+def deepened(candidate: Candidate, advance: Advance = do_nothing) -> Candidate:
+    """The candidate after all training that the validation rows judge."""
+    if not candidate.searches:
+        return candidate
+    return _searched(candidate, [deepen(search.reporting_to(advance)) for search in candidate.searches])
+
+
+def _searched(candidate: Candidate, searches: list[Search]) -> Candidate:
+    fits = tuple((search.leaders.validation, search.leaders.best) for search in searches)
+    silent = tuple(search.reporting_to(do_nothing) for search in searches)
+    return _scored(dataclasses.replace(candidate, searches=silent, fits=fits))
+
+
+def _scored(candidate: Candidate) -> Candidate:
+    candidate.score()  # here, where the work is shared out
+    return candidate
+
+
+def beats(challenger: Candidate, holder: Candidate, horizon: int) -> bool:
+    """Whether its error is smaller by a margin, and by a standard error of their difference."""
+    if not challenger.error(horizon) < (1 - TUNED.margin) * holder.error(horizon):
+        return False
+    count = len(holder.fits[0][1].earlier_states)
+    old, new = (each.score(horizon).on_rows(count) for each in (holder, challenger))
+    gains = np.nan_to_num(old**2 - new**2) / np.maximum(holder.score(horizon).by_output, 1e-300)
+    gains = gains.sum(axis=1)[(~np.isnan(old + new)).any(axis=1)]
+    if len(gains) < 2:
+        return True
+    time = correlation_time((gains - gains.mean())[None, :, None], TUNED.run_in)[0]
+    return bool(gains.mean() > gains.std() * np.sqrt(time / len(gains)))
