@@ -56,7 +56,10 @@ def case(seed: int, rows: int | None = None) -> Case:
     rng = np.random.default_rng(seed)
     drawn = int(10 ** rng.uniform(2, 4 if rng.random() < 0.3 else 3.2))
     rows = rows or drawn
-    order, n_inputs, n_outputs = rng.choice([1, 2, 2, 3, 4, 6, 8, 12]), *rng.choice([1, 1, 1, 2, 3], 2)
+    order, n_inputs, n_outputs = (
+        rng.choice([1, 2, 2, 3, 4, 6, 8, 12]),
+        *rng.choice([1, 1, 1, 2, 3], 2),
+    )
     A, B, C = _core(rng, order, n_inputs, n_outputs)
     delays = np.where(rng.random(n_inputs) < 0.3, rng.integers(2, 3 + rows // 40, n_inputs) % 40, 1)
     D = rng.normal(size=(n_outputs, n_inputs)) * 0.3 * (rng.random() < 0.2)
@@ -64,7 +67,9 @@ def case(seed: int, rows: int | None = None) -> Case:
     integrates, is_coloured, drifts, is_closed = rng.random(4) < [0.1, 0.4, 0.15, 0.15]
     noise, direction = 10 ** rng.uniform(-2, -0.6), rng.normal(size=order) / np.sqrt(order)
     steady = C @ np.linalg.solve(np.eye(order) - A, B)
-    gain = is_closed * 0.5 * np.linalg.pinv(steady, 0.3) * (1 - abs(np.linalg.eigvals(A)).max()) ** 0.5
+    gain = (
+        is_closed * 0.5 * np.linalg.pinv(steady, 0.3) * (1 - abs(np.linalg.eigvals(A)).max()) ** 0.5
+    )
 
     def run(wanted: Array, errors: Array, gain: Array) -> tuple[Array, Array]:
         u, y, x, total = wanted.copy(), np.zeros(errors.shape), np.zeros(order), 0.0
@@ -76,7 +81,11 @@ def case(seed: int, rows: int | None = None) -> Case:
             x = A @ x + B @ (v * (1 + 0.5 * np.tanh(direction @ x) * (bend == "product")))
             total += 0.02 * integrates * u[t - 1, 0]
             seen = C @ x + total
-            y[t] = (seen + np.tanh(2 * seen + 0.5) if bend == "output" else seen) + D @ u[t] + errors[t]
+            y[t] = (
+                (seen + np.tanh(2 * seen + 0.5) if bend == "output" else seen)
+                + D @ u[t]
+                + errors[t]
+            )
         return u, y
 
     total = 100 + rows + max(rows, 400)
@@ -87,7 +96,11 @@ def case(seed: int, rows: int | None = None) -> Case:
     size = run(wanted, 0 * errors, gain)[1].std(axis=0)
     u, y = run(wanted, noise * size * errors, gain)
     truth = run(u, 0 * errors, 0 * gain)[1]
-    flags = zip((D.any(), integrates, is_coloured, drifts, is_closed), ("direct", "integrator", "coloured", "drift", "loop"), strict=True)
+    flags = zip(
+        (D.any(), integrates, is_coloured, drifts, is_closed),
+        ("direct", "integrator", "coloured", "drift", "loop"),
+        strict=True,
+    )
     words = f"{rows} rows, order {order}, {n_inputs} in, {n_outputs} out, delays {delays.tolist()}, bend {bend}"
     words = ", ".join([words, *(word for is_set, word in flags if is_set)])
     old, new = slice(100, 100 + rows), slice(100 + rows, None)

@@ -15,9 +15,9 @@ from fastgp._tuning.objectives import HeldOut
 from fastgp._tuning.search import Optimum, Tuning
 from fastgp._util.errors import DataWarning, FastGPWarning, NotFittedError
 from fastgp._util.threads import get_num_threads, set_num_threads
-from fastgp.dynamics import GPNOE, GPSSM, Filter, Linearization, Trajectory, select_order
+from fastgp.dynamics import GPNOE, GPSSM, Filter, Linearization, Trajectory, identify, select_order
+from fastgp.dynamics._report import Report, Training
 from fastgp.dynamics._select.order import OrderSelection
-from fastgp.dynamics._train.report import Training
 from fastgp.regression import GPRegressor, SparseGPRegressor
 
 __all__ = [
@@ -36,6 +36,7 @@ __all__ = [
     "Optimum",
     "OrderSelection",
     "Predictor",
+    "Report",
     "SparseGPRegressor",
     "Stepper",
     "Training",
@@ -43,6 +44,7 @@ __all__ = [
     "Tuning",
     "get_include",
     "get_num_threads",
+    "identify",
     "kernels",
     "load",
     "save",

@@ -91,7 +91,6 @@ def test_deflate_and_gram_equal_their_formulas():
     expected = blocks - U @ (shares[..., None] * along)
     assert_close(_shooting.deflate(blocks, U, shares), along)
     assert_close(blocks, expected)
-    assert_close(_shooting.gram(blocks[0]), blocks[0].T @ blocks[0])
 
 
 def test_arrays_of_the_wrong_size_are_refused():

@@ -9,7 +9,7 @@ from libc.math cimport nearbyint
 from libc.string cimport memcpy, memmove, memset
 
 from fastgp._core._arrays cimport doubles, new_doubles, new_indices
-from fastgp._core._blas cimport gemm, syrk
+from fastgp._core._blas cimport gemm
 from fastgp._core._c cimport fgp_int
 from fastgp._core._kalman cimport dot
 from fastgp._core._loops cimport loops
@@ -320,16 +320,3 @@ def deflate(blocks, directions, shares):
             gemm(False, False, rows, width, k, -1, u + s * rows * k, k, scaled, width, 1,
                  b + s * rows * width, width)
     return along
-
-
-def gram(matrix):
-    """matrix' matrix, in half the time of a general product."""
-    cdef fgp_int rows, n
-    rows, n = matrix.shape
-    lower = np.zeros((n, n))
-    cdef const double *a = doubles(matrix, rows * n)
-    cdef double *c = doubles(lower, n * n)
-    if rows and n:
-        with nogil:
-            syrk(True, n, rows, 1, a, n, 0, c, n)
-    return lower + np.tril(lower, -1).T

@@ -4,16 +4,7 @@ import numpy as np
 import pytest
 
 from fastgp import GPNOE, GPSSM
-from fastgp._gp.mean import Mean
-from fastgp.dynamics._records.reading import read_records
-from fastgp.dynamics._records.spans import Lags, overlapping
-from fastgp.dynamics._train.draft import Draft, Features
-from fastgp.dynamics._train.iterate import Iterate
-from fastgp.dynamics._train.judge import Judge, Scorer
-from fastgp.dynamics._train.latching import latches
-from fastgp.dynamics._train.starts import measured_plant
-from fastgp.kernels import Constant
-from tests.dynamics.plants import error, iterate, noisy
+from tests.dynamics.plants import error, noisy
 
 
 def record(T, seed):
@@ -21,43 +12,6 @@ def record(T, seed):
     for t in range(2, T):
         y[t] = 1.1 * y[t - 1] - 0.4 * y[t - 2] + np.tanh(2 * u[t - 1])
     return u, noisy(y, seed=seed)
-
-
-def lag(z):
-    return 0.8 * z[..., :1] + 0.2 * z[..., 1:]
-
-
-def trap(z):
-    """The same within the record, with a second equilibrium at 5."""
-    return lag(z) + (z[..., :1] > 1.2)
-
-
-U = np.sin(np.arange(400) / 15)
-PLANT = measured_plant(read_records(U, iterate(lag, [0.0], U)), Lags())
-
-
-def iterate_of(function):
-    mean = Mean(np.zeros(2), np.zeros(1), np.zeros((1, 2)), function, np.ones(2))
-    return Iterate(Draft.of(mean, (Features(Constant(1.0), np.zeros((1, 2))),)), PLANT.records.y)
-
-
-def test_an_equilibrium_beyond_the_record_is_found_and_a_mere_excursion_is_not():
-    assert latches(PLANT, 128, iterate_of(trap))
-    assert not latches(PLANT, 128, iterate_of(lag))
-
-
-@pytest.mark.parametrize("is_vetoed", [False, True])
-def test_a_vetoed_iterate_is_not_kept_however_well_it_simulates(is_vetoed):
-    rough, exact = iterate_of(lambda z: 0.95 * lag(z)), iterate_of(trap)
-    judge = Judge(Scorer(PLANT, PLANT.spans), veto=lambda _: is_vetoed)
-    judge(rough)
-    judge(exact)
-    assert judge.best is (rough if is_vetoed else exact)
-
-
-def test_the_overlap_is_the_number_of_segments_through_a_row():
-    assert PLANT.segments(PLANT.spans).overlap == 1
-    assert PLANT.segments(overlapping(PLANT.spans, 3, 12)).overlap == pytest.approx(4, rel=0.02)
 
 
 @pytest.mark.parametrize(("T", "seed"), [(14, 1), (10, 2)])

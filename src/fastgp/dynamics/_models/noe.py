@@ -75,6 +75,8 @@ class GPNOE(Learner):
     True
     """
 
+    _is_state_space = False
+
     def __init__(
         self,
         n_out: int = 4,

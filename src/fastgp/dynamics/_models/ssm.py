@@ -64,6 +64,8 @@ class GPSSM(Learner):
     True
     """
 
+    _is_state_space = True
+
     def __init__(
         self,
         n_states: int | None = None,

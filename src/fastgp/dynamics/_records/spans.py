@@ -11,7 +11,6 @@ import numpy as np
 from fastgp._util.typing import Array, Indices
 
 
-
 class Lags(NamedTuple):
     """The shape of the regressor; see `System`."""
 

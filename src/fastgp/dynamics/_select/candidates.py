@@ -47,6 +47,17 @@ class Candidate:
     def is_linear(self) -> bool:
         return self.is_arx or self.model.kernel is not None
 
+    @property
+    def name(self) -> str:
+        model = self.model
+        if isinstance(model, GPNOE):
+            words = [f"GPNOE({model.n_out}, {model.n_in})"]
+        else:
+            words = [f"GPSSM({model.n_states})", *["feedthrough"] * model.feedthrough]
+        words += [f"delay {model.delay}"] * (model.delay != 1)
+        words += [model.training, *["poles free"] * (not self.is_stable)]
+        return "linear " * self.is_linear + ", ".join(words)
+
     @cached_property
     def _scores(self) -> dict[int, Score]:
         return {}
@@ -66,7 +77,9 @@ def screened(contest: Contest, candidate: Candidate, advance: Advance = do_nothi
     records, model = contest.records, candidate.model
     structure, settings = model._plan(records, advance)
     if model.training != "one-step":
-        return _searched(candidate, [screen(records, structure, settings, h) for h in contest.folds])
+        return _searched(
+            candidate, [screen(records, structure, settings, h) for h in contest.folds]
+        )
     fits = []
     for held in contest.folds:
         if candidate.is_arx:
@@ -84,7 +97,9 @@ def deepened(candidate: Candidate, advance: Advance = do_nothing) -> Candidate:
     """The candidate after all training that the validation rows judge."""
     if not candidate.searches:
         return candidate
-    return _searched(candidate, [deepen(search.reporting_to(advance)) for search in candidate.searches])
+    return _searched(
+        candidate, [deepen(search.reporting_to(advance)) for search in candidate.searches]
+    )
 
 
 def _searched(candidate: Candidate, searches: list[Search]) -> Candidate:

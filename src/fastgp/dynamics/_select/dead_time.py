@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastgp._core._blas import matmul
-from fastgp._core._shooting import gram
+from fastgp._core._blas import gram, matmul
+from fastgp._gp.jitter import factorize_definite
 from fastgp._util.typing import Array
 from fastgp.dynamics._records.records import Records
 from fastgp.dynamics._records.spans import Lags, regressors
 from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.least_squares import standardized
 from fastgp.dynamics._train.problem import Problem
-from fastgp.dynamics._train.transition import solid_cholesky
 
 _RATIOS = 10.0 ** np.arange(-3, 10, 2)  # prior variances of a coefficient, over the noise's
 _COLUMNS = 1200  # the most lags of all inputs together
@@ -51,7 +50,7 @@ def dead_times(records: Records) -> tuple[int, ...]:
 def _given(sums: Array, known: np.ndarray, wanted: np.ndarray) -> Array:
     """The products of the `wanted` columns, less what the `known` ones explain."""
     normal = sums[np.ix_(known, known)]
-    factor = solid_cholesky(normal + 1e-11 * normal.max(initial=1.0) * np.eye(len(known)))
+    factor = factorize_definite(normal + 1e-11 * normal.max(initial=1.0) * np.eye(len(known)))
     half = factor.solve(np.ascontiguousarray(sums[np.ix_(wanted, known)]))
     return np.asarray(sums[np.ix_(wanted, wanted)] - matmul(half, half.T))
 
@@ -76,4 +75,11 @@ def _onset(sums: Array, n_outputs: int, width: int, count: int) -> int:
         peak = 1
     firsts = np.arange(max(0, peak - 2 * width), peak + width - 1)
     found = np.array([evidence(first, peak + width) for first in firsts])
-    return int(firsts[np.argmax(found + TUNED.decisive * (firsts == 1) > (found + TUNED.decisive * (firsts == 1)).max() - 1)])
+    return int(
+        firsts[
+            np.argmax(
+                found + TUNED.decisive * (firsts == 1)
+                > (found + TUNED.decisive * (firsts == 1)).max() - 1
+            )
+        ]
+    )

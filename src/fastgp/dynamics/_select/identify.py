@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -11,8 +10,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from fastgp._core._blas_threads import one_blas_thread
+from fastgp._util.errors import DataWarning
 from fastgp._util.progress import Progress
 from fastgp._util.threads import each_on, get_num_threads
 from fastgp._util.typing import Seed
@@ -21,18 +21,16 @@ from fastgp.dynamics._models.noe import GPNOE
 from fastgp.dynamics._models.ssm import GPSSM
 from fastgp.dynamics._records.reading import read_records
 from fastgp.dynamics._records.records import Records
-from fastgp.dynamics._report import Training
 from fastgp.dynamics._select.candidates import Candidate, Contest
 from fastgp.dynamics._select.dead_time import dead_times
 from fastgp.dynamics._select.linear import fit_linear
 from fastgp.dynamics._select.tournament import Each, Tournament, hold
-from fastgp.dynamics._system import System
-from fastgp.dynamics._train import complete
-from fastgp.dynamics._train.assembly import with_state_prior
+from fastgp.dynamics._train import complete, train
+from fastgp.dynamics._train.assembly import Outcome, with_state_prior
 from fastgp.dynamics._train.bands import with_drift
 from fastgp.dynamics._train.constants import TUNED
+from fastgp.dynamics._train.doubts import Doubt, find_doubts
 from fastgp.dynamics._train.feedback import feedback_share
-from fastgp.dynamics._train.one_step import train_one_step
 from fastgp.dynamics._train.validation import FAR, hold_out
 
 _VALIDATION = 0.25
@@ -86,24 +84,36 @@ def identify(
     4
     """
     records = read_records(u, y, angles, bad_data)
-    seed = random_state if isinstance(random_state, int) else int(as_generator(random_state).integers(2**31))
+    seed = (
+        random_state
+        if isinstance(random_state, int)
+        else int(as_generator(random_state).integers(2**31))
+    )
     arguments = {"angles": angles, "bad_data": bad_data, "random_state": seed, "progress": False}
     GPNOE(1, 1, **arguments)._plan(records)  # It refuses a bad seed, and a record of single rows.
     count = int(np.clip(round(TUNED.validated_rows / len(records.y)), 1, 1 / _VALIDATION))
-    contest = Contest(records, tuple(dict.fromkeys(hold_out(records, _VALIDATION, f) for f in range(count))))
+    contest = Contest(
+        records, tuple(dict.fromkeys(hold_out(records, _VALIDATION, f) for f in range(count)))
+    )
 
     # With more, BLAS would round by the number of its threads, and compete with the candidates.
-    with threadpool_limits(1, "blas"), Progress(progress, "Identifying") as bar:
+    with one_blas_thread, Progress(progress, "Identifying") as bar:
         feedback = feedback_share(records)
         with _workers(executor, bar) as each:
-            tournament = hold(contest, each, arguments, dead_times(records), feedback > TUNED.feedback)
+            tournament = hold(
+                contest, each, arguments, dead_times(records), feedback > TUNED.feedback
+            )
         winner = tournament.winner()
-        system, training = _completed(records, winner, tournament.horizon, bar.advance)
-    model = winner.model.set_params(progress=progress)
+        outcome = _completed(records, tournament, winner, bar.advance)
+        doubts = find_doubts(records, winner.model._plan(records)[1], outcome, feedback)
     ranked = [winner, *(each for each in tournament.ranked() if each is not winner)]
-    model._debug = tournament, ranked
-    model._system, model._report = system, training
-    return model
+    candidates = [(each.name, each.error(outcome.horizon)) for each in ranked]
+    remark = (
+        f"It was chosen among {len(ranked)} candidates; a GP must clearly beat the linear ones."
+    )
+    model = winner.model.set_params(progress=progress)
+    doubts = [Doubt(each.words) if each.category is DataWarning else each for each in doubts]
+    return model._keep(records, outcome, doubts, candidates, [remark])
 
 
 class _Cancelled(Exception):
@@ -130,32 +140,37 @@ def _workers(executor: Executor | None, bar: Progress) -> Iterator[Each]:
         return
     with ThreadPoolExecutor(n_threads := get_num_threads()) as pool:
         try:
-            yield lambda task, items: each_on(pool if n_threads > 1 else None, partial(task, advance=advance), items)
+            yield lambda task, items: each_on(
+                pool if n_threads > 1 else None, partial(task, advance=advance), items
+            )
         finally:
             stopped.set()
 
 
 def _at_one_blas_thread(task: Callable[[Candidate], Candidate], item: Candidate) -> Candidate:
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread:
         return task(item)
 
 
 def _completed(
-    records: Records, winner: Candidate, horizon: int, advance: Callable[[], None]
-) -> tuple[System, Training | None]:
+    records: Records, tournament: Tournament, winner: Candidate, advance: Callable[[], None]
+) -> Outcome:
     """The winner, trained on all rows, with the bands of its validation runs."""
     structure, settings = winner.model._plan(records, advance)
-    validation, iterate = winner.fits[0]
+    (validation, iterate), horizon, training = winner.fits[0], tournament.horizon, None
     if winner.searches:
-        system, training = complete(winner.searches[0].reporting_to(advance), winner.score())
+        outcome = complete(winner.searches[0].reporting_to(advance), winner.score())
+        system, training = outcome.system, outcome.training
     else:
         if winner.is_arx:
             system = fit_linear(records, structure.lags, (), winner.is_stable).system()
         else:
-            system = train_one_step(records, structure.lags, settings)
-        training = None
+            system = train(records, structure, settings).system
         if winner.is_stable:
             system = with_drift(system, validation, iterate, FAR, winner.score())
     if system.state_mean is None:
         system = with_state_prior(system, validation.problem, records.filled)
-    return system, training
+    baseline = tournament.ranked(lambda each: each.is_linear)[0].score(horizon)
+    return Outcome(
+        system, winner.score(horizon), baseline, horizon, validation.is_held_out, training
+    )

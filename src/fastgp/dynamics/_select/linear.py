@@ -9,19 +9,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from fastgp._core._shooting import gram
+from fastgp._core._blas import gram
+from fastgp._gp.jitter import factorize_definite
 from fastgp._util.typing import Array
 from fastgp.dynamics._records.records import Records
 from fastgp.dynamics._records.spans import Lags, Span, regressors
 from fastgp.dynamics._system import System
 from fastgp.dynamics._train.arx import arx_lags, fit_arx
 from fastgp.dynamics._train.assembly import bare_system
-from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.iterate import Noises
 from fastgp.dynamics._train.laplace import keeping_stable
 from fastgp.dynamics._train.problem import Problem
 from fastgp.dynamics._train.stability import damped, radius, stabilized
-from fastgp.dynamics._train.transition import Features, Transition, solid_cholesky
+from fastgp.dynamics._train.transition import Features, Transition
 from fastgp.kernels import Linear
 
 _ROWS_AT_A_TIME = 4096
@@ -44,9 +44,14 @@ def needed_lags(records: Records, delays: tuple[int, ...]) -> Lags:
     lags = arx_lags(records, delays)
     arx = fit_arx(records, lags)
     assert arx.mean.spread is not None
-    matters = (arx.variances * arx.mean.spread**2 / arx.noise[:, None]).max(axis=0) > 0.01 / len(records.y)
+    matters = (arx.variances * arx.mean.spread**2 / arx.noise[:, None]).max(axis=0) > 0.01 / len(
+        records.y
+    )
     outputs, inputs = np.split(matters, [arx.problem.n])
-    n_out, n_in = (lags.n_out - int(np.argmax(np.r_[part.reshape(lags.n_out, -1).any(axis=1)[:-1], True])) for part in (outputs, inputs))
+    n_out, n_in = (
+        lags.n_out - int(np.argmax(np.r_[part.reshape(lags.n_out, -1).any(axis=1)[:-1], True]))
+        for part in (outputs, inputs)
+    )
     return Lags(n_out, n_in, delays)
 
 
@@ -54,20 +59,29 @@ def fit_linear(records: Records, lags: Lags, held: tuple[Span, ...], is_stable: 
     """The ARX model, or if it must be stable the most probable one that is."""
     arx = fit_arx(records, lags, held)
     limit = 1 - 0.01 / max(*records.lengths, 100) if is_stable else math.inf
-    problem, mean, rows = dataclasses.replace(arx.problem, limit=limit), arx.mean, arx.problem.regression_rows
+    problem, mean, rows = (
+        dataclasses.replace(arx.problem, limit=limit),
+        arx.mean,
+        arx.problem.regression_rows,
+    )
     assert mean.spread is not None
     features, blocks = [], []
     for variances, noise, size in zip(arx.variances, arx.noise, records.spread, strict=True):
         variances = np.maximum(variances, 1e-3 * noise / len(rows) / mean.spread**2)
         kernel = Linear(variances, size**2, center=mean.origin)
-        part = Features(kernel, mean.origin + np.vstack([np.diag(size / np.sqrt(variances)), 0 * variances]))
+        part = Features(
+            kernel, mean.origin + np.vstack([np.diag(size / np.sqrt(variances)), 0 * variances])
+        )
         pieces = np.array_split(rows, 1 + len(rows) // _ROWS_AT_A_TIME)
         products = sum(gram(part(regressors(records.filled, records.u, at, lags))) for at in pieces)
         features.append(part)
         blocks.append(products / noise + np.eye(problem.d + 1))
-    transition, curvature = Transition.of(mean, tuple(features), np.zeros((problem.q, 0))), block_diag(*blocks)
+    transition, curvature = (
+        Transition.of(mean, tuple(features), np.zeros((problem.q, 0))),
+        block_diag(*blocks),
+    )
     if radius(mean.slope, problem.n) > limit:
         shrunk = dataclasses.replace(mean, slope=damped(mean.slope, problem.n, limit))
-        stable = stabilized(transition, problem.n, limit, solid_cholesky(curvature))
+        stable = stabilized(transition, problem.n, limit, factorize_definite(curvature))
         transition = stable or transition.reset(shrunk, transition.features)
     return LinearFit(problem, transition, curvature, arx.noise)

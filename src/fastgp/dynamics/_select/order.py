@@ -7,13 +7,19 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
+from fastgp._core._blas_threads import one_blas_thread
 from fastgp._util.progress import Progress
 from fastgp._util.validation import as_count
 from fastgp.dynamics._models.noe import GPNOE
 from fastgp.dynamics._models.ssm import GPSSM
 from fastgp.dynamics._records.reading import read_records
 from fastgp.dynamics._records.records import Records
-from fastgp.dynamics._train.settings import read_settings
+from fastgp.dynamics._train import screen
+from fastgp.dynamics._train.constants import TUNED
+from fastgp.dynamics._train.one_step import as_iterate, regress
+from fastgp.dynamics._train.problem import Problem
+from fastgp.dynamics._train.stages import refine
+from fastgp.dynamics._train.validation import Leaders, Validation, hold_out
 
 Model = TypeVar("Model", GPNOE, GPSSM)
 
@@ -34,6 +40,13 @@ class OrderSelection(Generic[Model]):
     order : int
     errors : dict of int to float
         For each order that was tried, its validation error as in ``training_``.
+
+    Examples
+    --------
+    >>> import numpy as np, fastgp
+    >>> u = np.random.default_rng(0).uniform(-1, 1, 100)
+    >>> list(fastgp.select_order(fastgp.GPNOE(), u, np.roll(u, 2), orders=[1, 2]).errors)
+    [1, 2]
     """
 
     model: Model
@@ -58,12 +71,24 @@ def select_order(
         Values for both `n_out` and `n_in` of a GPNOE, or for `n_states` of a GPSSM. By default
         1, 2, 4, 7 and 10 lags, or 0, 1, 2, 3 and 5 more states than outputs, as far as the record
         allows and until two in a row gain nothing.
+
+    Returns
+    -------
+    OrderSelection
+        `identify` goes further: it also chooses the family, the dead times and the training.
+
+    Examples
+    --------
+    >>> import numpy as np, fastgp
+    >>> u = np.random.default_rng(0).uniform(-1, 1, 100)
+    >>> fastgp.select_order(fastgp.GPNOE(), u, np.roll(u, 2), orders=[1, 2]).order
+    2
     """
     if not isinstance(model, GPNOE | GPSSM):
         raise TypeError(f"model is {model!r}, but must be a GPNOE or a GPSSM.")
     if isinstance(model, GPSSM) and (model.observation is not None or model.training == "one-step"):
         raise ValueError("An observation, or one-step training, leaves no choice of n_states.")
-    records = read_records(u, y)
+    records = read_records(u, y, model.angles, model.bad_data)
     if orders is None:
         tried = _default_orders(model, records)
     elif not isinstance(orders, Iterable):
@@ -71,16 +96,16 @@ def select_order(
     elif not (tried := sorted({as_count(order, "An order") for order in orders})):
         raise ValueError("orders is empty. Pass at least one, or None for the default.")
 
-    scores: dict[int, Callable[[int], float]] = {}
+    leaders: dict[int, Leaders] = {}
     errors: dict[int, float] = {}
     horizon, best = 0, tried[0]
-    with Progress(model.progress, "Selecting the order") as bar:
+    with one_blas_thread, Progress(model.progress, "Selecting the order") as bar:
         for index, order in enumerate(tried):
             if orders is None and index - tried.index(best) > _PATIENCE:
                 break
-            scores[order], reached = _validate(_with_order(model, order), records, bar.advance)
-            horizon = max(horizon, reached)
-            errors = {each: score(horizon) for each, score in scores.items()}
+            leaders[order] = _validate(_with_order(model, order), records, bar.advance)
+            horizon = max(horizon, leaders[order].horizon)
+            errors = {each: best.score_at(horizon).rmse for each, best in leaders.items()}
             best = min(each for each in errors if errors[each] <= _MARGIN * min(errors.values()))
     return OrderSelection(_with_order(model, best), best, errors)
 
@@ -98,19 +123,12 @@ def _with_order(model: Model, order: int) -> Model:
     return type(model)(**params)
 
 
-def _validate(
-    model: GPNOE | GPSSM, records: Records, advance: Callable[[], None]
-) -> tuple[Callable[[int], float], int]:
-    """The model's validation error as a function of the horizon, and the horizon it reached."""
-    from fastgp.dynamics._train.judge import LONGEST
-    from fastgp.dynamics._train.one_step import validate
-    from fastgp.dynamics._train.training import explore
-
-    lags, observation, n_values = model._form(records)
-    settings = read_settings(model, n_values, records.y.shape[1])
-    if model.training == "one-step":
-        judge = validate(records, lags, settings)
-    else:
-        judge = explore(records, lags, observation, n_values, settings, advance)[1]
-    reached = judge.horizon if judge.is_short_sighted else LONGEST
-    return judge.least_error_at, reached
+def _validate(model: GPNOE | GPSSM, records: Records, advance: Callable[[], None]) -> Leaders:
+    """The model's best iterates on the validation rows, after the quick part of its training."""
+    structure, settings = model._plan(records, advance)
+    held = hold_out(records, settings.validation)
+    if model.training != "one-step":
+        return refine(screen(records, structure, settings, held)).leaders
+    posterior, _ = regress(records, structure.lags, settings, held, TUNED.screened_rows)
+    validation = Validation(Problem.measured(records, structure.lags, held))
+    return Leaders(validation).considering(as_iterate(posterior, records))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -66,7 +65,9 @@ class Tournament:
         fresh = {key: each for each in candidates if (key := _key(each)) not in known}
         self.tried += self.each(partial(screened, self.contest), list(fresh.values()))
 
-    def _model(self, kind: type, *order: int, delays: Sequence[int] | None = None, **more: Any) -> Any:
+    def _model(
+        self, kind: type, *order: int, delays: Sequence[int] | None = None, **more: Any
+    ) -> Any:
         delays = self.delays if delays is None else delays
         delay = list(delays) if len(set(delays)) > 1 else min(delays, default=1)
         more.setdefault("training", "prediction" if self.is_causal else "simulation")
@@ -77,7 +78,9 @@ class Tournament:
         candidates = []
         for delays in dict.fromkeys([self.delays, tuple(min(d, 1) for d in self.delays)]):
             n_out, n_in, _ = needed_lags(self.contest.records, delays)
-            model = self._model(GPNOE, n_out, n_in, delays=delays, training="one-step", kernel=Linear(ard=True))
+            model = self._model(
+                GPNOE, n_out, n_in, delays=delays, training="one-step", kernel=Linear(ard=True)
+            )
             candidates += [Candidate(model, True, is_stable) for is_stable in (True, False)]
         self._enter(candidates)
 
@@ -89,20 +92,30 @@ class Tournament:
             before, models = self._best_linear_order()[1], []
             for q in filter(self._affords, (n_outputs + count for count in counts)):
                 columns = [at for at in range(q + len(delays)) if at not in records.angles]
-                kernel = Linear(ard=True, dims=columns if records.angles else None) if columns else Constant()
+                kernel = (
+                    Linear(ard=True, dims=columns if records.angles else None)
+                    if columns
+                    else Constant()
+                )
                 more = {"feedthrough": 0 in self.delays, "kernel": kernel, "optimize": None}
                 models.append(self._model(GPSSM, q, delays=delays, **more))
             self._enter(map(Candidate, models))
             if not self._best_linear_order()[1] < TUNED.worthwhile * before and counts[0] > 3:
                 break
-            if not self._best_linear_order()[1] < TUNED.worthwhile * before and not self._best_linear_order()[1] * TUNED.worthwhile > self.ranked()[0].error(self.horizon):
+            if not self._best_linear_order()[
+                1
+            ] < TUNED.worthwhile * before and not self._best_linear_order()[
+                1
+            ] * TUNED.worthwhile > self.ranked()[0].error(self.horizon):
                 break
 
     def _affords(self, q: int) -> bool:
         records = self.contest.records
         numbers = count_steps(records.spans(1)) * records.y.shape[1]
         is_long = max(records.lengths) > 4 * q + max(self.delays, default=0)
-        return q == records.y.shape[1] or (is_long and numbers > 6 * q * (records.y.shape[1] + len(self.delays)))
+        return q == records.y.shape[1] or (
+            is_long and numbers > 6 * q * (records.y.shape[1] + len(self.delays))
+        )
 
     def _best_linear_order(self) -> tuple[int, float]:
         """The fewest states that do nearly as well as any, and the least error."""
@@ -110,18 +123,28 @@ class Tournament:
         errors = [(each.model.n_states, each.error(self.horizon)) for each in found]
         if not errors:
             return self.contest.records.y.shape[1], float("inf")
-        return min(q for q, error in errors if TUNED.worthwhile * error <= errors[0][1]), errors[0][1]
+        return min(q for q, error in errors if TUNED.worthwhile * error <= errors[0][1]), errors[0][
+            1
+        ]
 
     def gaussian_processes(self) -> None:
         """Both families, at a few orders."""
         records, order = self.contest.records, self._best_linear_order()[0]
         n_outputs, n_inputs = records.y.shape[1], len(self.delays)
         is_direct = 0 in self.delays
-        orders = {n_outputs + 1 + is_direct, min(max(order, n_outputs + 2) + is_direct, n_outputs + TUNED.most_hidden)}
+        orders = {
+            n_outputs + 1 + is_direct,
+            min(max(order, n_outputs + 2) + is_direct, n_outputs + TUNED.most_hidden),
+        }
         models = [self._model(GPSSM, q) for q in sorted(orders, reverse=True) if self._affords(q)]
         columns = min(count_steps(records.spans(1)) // _ROWS_A_COLUMN, TUNED.most_columns)
-        most = min(columns // (n_outputs + n_inputs), (min(records.lengths) - max(self.delays, default=0)) // 4)
-        for lags in sorted({max(1, min(lags, most)) for lags in (1 if n_outputs > 1 else 2, 4, 8)}, reverse=True):
+        most = min(
+            columns // (n_outputs + n_inputs),
+            (min(records.lengths) - max(self.delays, default=0)) // 4,
+        )
+        for lags in sorted(
+            {max(1, min(lags, most)) for lags in (1 if n_outputs > 1 else 2, 4, 8)}, reverse=True
+        ):
             models.append(self._model(GPNOE, lags, lags + is_direct))
         if self.ranked()[0].error(1) < TUNED.clean or not n_inputs:
             lags = max(1, min(8, most))
@@ -134,7 +157,11 @@ class Tournament:
         changes: list[dict[str, Any]] = []
         sooner = tuple(max(d - 1, int(self.is_causal)) for d in self.delays)
         if sooner != self.delays:
-            more = {"n_in": model.n_in + 1} if isinstance(model, GPNOE) else {"n_states": model.n_states + 1}
+            more = (
+                {"n_in": model.n_in + 1}
+                if isinstance(model, GPNOE)
+                else {"n_states": model.n_states + 1}
+            )
             changes.append({"delay": self._model(GPNOE, delays=sooner).delay, **more})
         if model.training == "simulation":
             changes.append({"training": "prediction"})
@@ -143,22 +170,39 @@ class Tournament:
             changes.append({"delay": later, "feedthrough": True, "n_states": model.n_states - 1})
         params = model.get_params(deep=False)
         models = [type(model)(**params | change) for change in changes]
-        self._enter(Candidate(m) for m in models if isinstance(m, GPNOE) or self._affords(m.n_states))
+        self._enter(
+            Candidate(m) for m in models if isinstance(m, GPNOE) or self._affords(m.n_states)
+        )
 
     def finals(self) -> None:
         """The rest of training for the best GP of each family."""
         ranked = self.ranked(lambda each: not each.is_linear and bool(each.searches))
-        leaders = [next((each for each in ranked if type(each.model) is kind), None) for kind in (GPSSM, GPNOE)]
+        leaders = [
+            next((each for each in ranked if type(each.model) is kind), None)
+            for kind in (GPSSM, GPNOE)
+        ]
         least = self.ranked()[0].error(self.horizon)
-        chosen = [each for each in leaders if each and (each is ranked[0] or each.error(self.horizon) < 1.5 * least)]
-        self.tried = [each for each in self.tried if each not in chosen] + self.each(deepened, chosen)
+        chosen = [
+            each
+            for each in leaders
+            if each and (each is ranked[0] or each.error(self.horizon) < 1.5 * least)
+        ]
+        self.tried = [each for each in self.tried if each not in chosen] + self.each(
+            deepened, chosen
+        )
 
 
 def _key(candidate: Candidate) -> tuple[str, bool]:
     return repr(candidate.model), candidate.is_stable
 
 
-def hold(contest: Contest, each: Each, arguments: dict[str, Any], delays: tuple[int, ...], has_feedback: bool) -> Tournament:
+def hold(
+    contest: Contest,
+    each: Each,
+    arguments: dict[str, Any],
+    delays: tuple[int, ...],
+    has_feedback: bool,
+) -> Tournament:
     """The whole tournament."""
     tournament = Tournament(contest, each, arguments, delays)
     if has_feedback:

@@ -1,29 +1,39 @@
-"""Trains a dynamical model on its free run, or on the innovations of its filter.
+"""Trains a dynamical model. This page lists the stages; `constants` holds every tuned number.
 
-This page lists the stages. `constants` holds every tuned number.
+1. `initialize`: guess the states from a linear model of high order, fit the linear start to them,
+   and take one round under the GP's prior. A round cuts the records into segments (`shooting`),
+   tunes the kernels (`evidence`) and descends (`gauss_newton`), with stable poles (`stability`).
+2. `refine`: more rounds, while they pay on the validation rows (`validation`).
+3. `start_again`: a second start, from a one-step fit.
+4. `align`: a third, with hidden states along the directions in which the plant bends.
+5. `grow`: more rows and centres for the best iterate.
+6. `finish`: train that on the validation rows too.
+7. The posterior of the weights (`laplace`), and what else a new record will bring (`bands`).
+
+The errors are those of free runs, or for training="prediction" a filter's (`innovations`).
+One-step training is a regression (`one_step`).
 """
 
 from __future__ import annotations
-
-import dataclasses
 
 import numpy as np
 
 from fastgp.dynamics._records.records import Records
 from fastgp.dynamics._records.spans import Span
 from fastgp.dynamics._report import Training
-from fastgp.dynamics._system import System
 from fastgp.dynamics._train import stages
-from fastgp.dynamics._train.assembly import with_uncertainty
+from fastgp.dynamics._train.assembly import Outcome, with_uncertainty
 from fastgp.dynamics._train.bands import with_drift
-from fastgp.dynamics._train.innovations import free_variances
+from fastgp.dynamics._train.one_step import train_one_step
 from fastgp.dynamics._train.problem import Structure
 from fastgp.dynamics._train.settings import Settings
 from fastgp.dynamics._train.stages import Search
 from fastgp.dynamics._train.validation import FAR, Score, hold_out
 
 
-def train(records: Records, structure: Structure, settings: Settings) -> tuple[System, Training]:
+def train(records: Records, structure: Structure, settings: Settings) -> Outcome:
+    if settings.training == "one-step":
+        return train_one_step(records, structure.lags, settings)
     held = hold_out(records, settings.validation)
     return complete(deepen(screen(records, structure, settings, held)))
 
@@ -31,7 +41,7 @@ def train(records: Records, structure: Structure, settings: Settings) -> tuple[S
 def screen(
     records: Records, structure: Structure, settings: Settings, held: tuple[Span, ...]
 ) -> Search:
-    """Enough training to compare structures: the linear start and one round."""
+    """Enough training to compare structures."""
     return stages.initialize(records, structure, settings, held)
 
 
@@ -45,16 +55,19 @@ def deepen(search: Search) -> Search:
     return stages.grow(search)
 
 
-def complete(search: Search, score: Score | None = None) -> tuple[System, Training]:
-    """Train on all rows, and find the uncertainty. `score` may hold more validation runs."""
+def complete(search: Search, free_runs: Score | None = None) -> Outcome:
+    """Train on all rows, and find the uncertainty. `free_runs` may hold more validation runs."""
     final = stages.finish(search)
     system = with_uncertainty(final, search.settings)
-    leaders, validation = search.leaders, search.leaders.validation
-    horizon = leaders.horizon
-    errors = [validation(it, horizon).rmse for it in (search.start, leaders.best, final)]
-    training = Training(*errors, validation.steps(horizon), leaders.iterations)
-    if not search.problem.filtered:
-        return with_drift(system, validation, leaders.best, horizon, score if horizon == FAR else None), training
-    if search.problem.limit < np.inf or search.problem.records.angles:  # An unstable plant has no free run.
-        system = with_drift(system, validation, leaders.best, FAR, score)
-    return system, training
+
+    problem, leaders, validation = search.problem, search.leaders, search.leaders.validation
+    scores = [validation(each, leaders.horizon) for each in (search.start, leaders.best, final)]
+    start, kept, last = (score.rmse for score in scores)
+    training = Training(start, kept, last, validation.steps(leaders.horizon), leaders.iterations)
+
+    is_unstable = problem.limit == np.inf and not problem.records.angles
+    horizon = FAR if problem.filtered else leaders.horizon
+    if not (problem.filtered and is_unstable):  # Such a plant has no free run.
+        score = free_runs if horizon == FAR else None
+        system = with_drift(system, validation, leaders.best, horizon, score)
+    return Outcome(system, scores[1], scores[0], leaders.horizon, validation.is_held_out, training)

@@ -12,14 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
-from fastgp._core._shooting import gram
+from fastgp._core._blas import gram
+from fastgp._gp.jitter import factorize_definite
 from fastgp._gp.mean import Mean, average, spread_of
 from fastgp._util.typing import Array
 from fastgp.dynamics._records.records import Records
 from fastgp.dynamics._records.spans import Lags, Span, regressors
 from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.problem import Problem
-from fastgp.dynamics._train.transition import solid_cholesky
 
 _MOST_ROWS = 30_000
 _WIDEST_PRIOR = 27.0  # ln of a variance over the noise's, times the rows: more is lost to rounding
@@ -35,11 +35,18 @@ class Arx:
     noise: Array
 
 
-def arx_lags(records: Records, delays: tuple[int, ...], least: int = 1, most: int = TUNED.longest_arx) -> Lags:
+def arx_lags(
+    records: Records, delays: tuple[int, ...], least: int = 1, most: int = TUNED.longest_arx
+) -> Lags:
     """As many lags as a record can spare rows for, and as are affordable."""
     signals = records.u.shape[1] + records.y.shape[1]
     rows = np.median(records.lengths) - max(delays, default=0)
-    length = min(rows // 10, most, TUNED.widest_arx // signals, min(records.lengths) - max(delays, default=0) - 1)
+    length = min(
+        rows // 10,
+        most,
+        TUNED.widest_arx // signals,
+        min(records.lengths) - max(delays, default=0) - 1,
+    )
     return Lags(length := max(least, int(length)), length, delays)
 
 
@@ -80,7 +87,7 @@ def posterior(sums: Array, ratios: Array, count: int) -> tuple[float, Array, flo
     are the coefficients' prior variances over the noise's, which is at its most probable value.
     """
     root = np.sqrt(ratios)
-    factor = solid_cholesky(sums[:-1, :-1] * np.outer(root, root) + np.eye(len(root)))
+    factor = factorize_definite(sums[:-1, :-1] * np.outer(root, root) + np.eye(len(root)))
     half = factor.solve(sums[-1, :-1] * root)
     noise = max(sums[-1, -1] - half @ half, 0) / count + 1e-12
     value = (count * np.log(noise) + factor.log_determinant()) / 2
@@ -100,7 +107,7 @@ def shrunk(
     def objective(x: Array) -> tuple[float, Array]:
         ratios = np.exp(logs_at(x))
         value, slope, noise, factor = posterior(sums, ratios, count)
-        by_log = (1 - factor.inverse_product().diagonal() - slope**2 / (ratios * noise)) / 2
+        by_log = (1 - factor.inverse_diagonal() - slope**2 / (ratios * noise)) / 2
         gradient = np.r_[by_log @ signals, -(by_log @ ages) * np.exp(x[-2:])]
         return value + gap @ (x - start) ** 2 / 2, gradient + gap * (x - start)
 

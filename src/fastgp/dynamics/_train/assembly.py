@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from fastgp._gp.mean import average, spread_of
 from fastgp._gp.posterior import Posterior
 from fastgp._util.typing import Array
 from fastgp.dynamics._records.spans import cut, lagged, rows_of
+from fastgp.dynamics._report import Training
 from fastgp.dynamics._system import System
 from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.iterate import Iterate, Noises
@@ -17,6 +19,18 @@ from fastgp.dynamics._train.laplace import precision
 from fastgp.dynamics._train.problem import Problem
 from fastgp.dynamics._train.rounds import launch, loss_of
 from fastgp.dynamics._train.settings import Settings
+from fastgp.dynamics._train.validation import Score
+
+
+class Outcome(NamedTuple):
+    """A trained model, and its errors over `horizon` steps beside those of the linear model."""
+
+    system: System
+    score: Score
+    baseline: Score
+    horizon: int
+    is_held_out: bool  # whether the scores are from rows that training had not seen
+    training: Training | None = None
 
 
 def with_uncertainty(iterate: Iterate, settings: Settings) -> System:

@@ -6,17 +6,20 @@ import dataclasses
 
 import numpy as np
 
-from fastgp._util.typing import Array
-from fastgp.dynamics._train.constants import TUNED
-from fastgp.dynamics._train.least_squares import correlation_time
-from fastgp.dynamics._train.validation import Score, Validation
 from fastgp.dynamics._system import System
+from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.innovations import free_variances
 from fastgp.dynamics._train.iterate import Iterate, Noises
+from fastgp.dynamics._train.least_squares import correlation_time
+from fastgp.dynamics._train.validation import Score, Validation
 
 
 def with_drift(
-    system: System, validation: Validation, iterate: Iterate, horizon: int, score: Score | None = None
+    system: System,
+    validation: Validation,
+    iterate: Iterate,
+    horizon: int,
+    score: Score | None = None,
 ) -> System:
     """`system`, with what its noises leave unexplained of an iterate's free runs on new rows.
 

@@ -15,10 +15,10 @@ import numpy as np
 from scipy.optimize import minimize
 
 from fastgp._core._basis import Basis
-from fastgp._core._blas import matmul
-from fastgp._core._shooting import gram
+from fastgp._core._blas import gram, matmul
 from fastgp._core._triangular import Triangular
 from fastgp._gp.centers import pivoted_factor
+from fastgp._gp.jitter import factorize_definite, factorize_gram
 from fastgp._gp.mean import Mean
 from fastgp._util.typing import Array
 from fastgp.dynamics._train.constants import TUNED
@@ -26,7 +26,7 @@ from fastgp.dynamics._train.iterate import Prior
 from fastgp.dynamics._train.shooting import Run
 from fastgp.dynamics._train.stability import stabilized
 from fastgp.dynamics._train.tangent import Loss, Tangent
-from fastgp.dynamics._train.transition import Features, Transition, factorize, solid_cholesky
+from fastgp.dynamics._train.transition import Features, Transition
 from fastgp.kernels import Kernel
 from fastgp.kernels._program import bind
 
@@ -52,9 +52,9 @@ class Evidence:
     def _features(
         self, bases: Sequence[Basis]
     ) -> tuple[list[tuple[Triangular, float]], list[Array], Array]:
-        factors = [factorize(basis) for basis in bases]
+        factors = [factorize_gram(basis) for basis in bases]
         features = [
-            factor.solve(basis.cross(self.points), overwrite=True)
+            factor.whiten(basis, self.points)
             for basis, (factor, _) in zip(bases, factors, strict=True)
         ]
         if not self._used.all():
@@ -66,7 +66,7 @@ class Evidence:
         factors, features, response = self._features(bases)
         outputs, inputs = self._run.transition.direct_scale.shape
         widths = [part.shape[1] for part in features] + [inputs] * outputs
-        precision = solid_cholesky(gram(response) + np.eye(sum(widths)))
+        precision = factorize_definite(gram(response) + np.eye(sum(widths)))
         weights = precision.solve_product(matmul(self._targets.T, response))
         misfit = self._targets - matmul(response, weights.T)
         value = np.square(misfit).sum() + np.square(weights).sum() + precision.log_determinant()
@@ -106,7 +106,7 @@ class Evidence:
         ):
             normal[block, block] += gain * gram(part)
             right[block] += gain * matmul(excess[None], part)[0]
-        factor = solid_cholesky(normal + np.eye(len(normal)) / TUNED.transfer_weight)
+        factor = factorize_definite(normal + np.eye(len(normal)) / TUNED.transfer_weight)
         moved = fresh.with_weights(fresh.weights + factor.solve_product(right))
         return stabilized(moved, problem.n, problem.limit, factor)
 

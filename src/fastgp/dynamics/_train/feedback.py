@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 
 from fastgp.dynamics._records.records import Records
-from fastgp.dynamics._records.spans import regressors, rows_of
+from fastgp.dynamics._records.spans import regressors
 from fastgp.dynamics._train.arx import arx_lags, fit_arx
 from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.stability import damped
@@ -46,5 +46,7 @@ def feedback_share(records: Records) -> float:
     for _ in range(3 * lags.n_out):
         response = points @ slope.T
         energy += np.square(response).sum(axis=0)
-        points = np.c_[points[:, n_inputs:n], response, points[:, n + n_outputs :], 0 * points[:, :n_outputs]]
+        points = np.c_[
+            points[:, n_inputs:n], response, points[:, n + n_outputs :], 0 * points[:, :n_outputs]
+        ]
     return float(np.minimum(is_clear * energy / reverse.spread**2, 1).max())

@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgp._core._blas import matmul
-from fastgp._core._shooting import gram
+from fastgp._core._blas import gram, matmul
+from fastgp._gp.jitter import factorize_definite
 from fastgp._util.typing import Array
 from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.shooting import Run
 from fastgp.dynamics._train.stability import stabilized
 from fastgp.dynamics._train.tangent import Loss, Tangent
-from fastgp.dynamics._train.transition import solid_cholesky
 
 _TILE = 2**20  # entries of the Jacobian that are held at once
 _MOST_REJECTIONS = 10
@@ -62,7 +61,7 @@ class Quadratic:
         The loss has narrow, curved valleys, which a straight step soon leaves. If it falls short,
         the errors where it ended lead back through the same Jacobian, at little cost.
         """
-        factor = solid_cholesky(self.curvature + damping * np.eye(len(self.curvature)))
+        factor = factorize_definite(self.curvature + damping * np.eye(len(self.curvature)))
         run, descent, initial, best = self._run, self.descent, self._initial, None
         problem = run.segments.problem
         for corrections in range(_CORRECTIONS + 1):

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastgp._core._blas import matmul
-from fastgp._core._shooting import gram
+from fastgp._core._blas import gram, matmul
 from fastgp._gp.mean import Mean, spread_of
 from fastgp._util.typing import Array
 from fastgp.dynamics._records.records import Records

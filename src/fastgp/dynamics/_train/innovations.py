@@ -13,13 +13,13 @@ import numpy as np
 from scipy.optimize import minimize
 
 from fastgp._core._innovations import LinearizedFilter
+from fastgp._gp.jitter import factorize_definite
 from fastgp._util.typing import Array
 from fastgp.dynamics._records.spans import Span, lagged, regressors
 from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.iterate import Iterate, Noises
 from fastgp.dynamics._train.problem import ROUNDING, Problem
 from fastgp.dynamics._train.shooting import Corrections, Run, Segments, slopes_at
-from fastgp.dynamics._train.transition import solid_cholesky
 
 _REACH = 4.0  # the most that the logarithm of a deviation moves in one search
 
@@ -88,7 +88,7 @@ def learn_noises(run: Run, iterate: Iterate, sensor_is_known: bool) -> Noises:
     least = Noises(
         np.diag((ROUNDING * problem.spread) ** 2), (ROUNDING * problem.output_spread) ** 2
     )
-    root = solid_cholesky(present.process + least.process).dense()
+    root = factorize_definite(present.process + least.process).dense()
     sizes, lower = np.linalg.norm(root, axis=1), np.tril_indices(problem.q, -1)
     count = segments.measured.sum() + 1
 

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from fastgp._core._blas import matmul
-from fastgp._core._shooting import gram
+from fastgp._core._blas import gram, matmul
 from fastgp._core._triangular import Triangular
+from fastgp._gp.jitter import factorize_definite
 from fastgp._util.typing import Array
 from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.gauss_newton import Quadratic
+from fastgp.dynamics._train.problem import Problem
 from fastgp.dynamics._train.shooting import Run
 from fastgp.dynamics._train.stability import poles
 from fastgp.dynamics._train.tangent import Loss, Tangent
-from fastgp.dynamics._train.transition import Transition, solid_cholesky
-from fastgp.dynamics._train.problem import Problem
+from fastgp.dynamics._train.transition import Transition
 
 _ROWS_AT_A_TIME = 4096
 _DRAWS = 5
@@ -30,7 +30,7 @@ def precision(loss: Loss, run: Run, rng: np.random.Generator) -> Triangular:
     curvature = Quadratic(loss, run).curvature
     size, anchor = run.transition.size, _anchor(loss, run, rng)
     if size < len(curvature):  # The feedthrough is integrated out.
-        mixed = solid_cholesky(curvature[size:, size:]).solve(curvature[:size, size:])
+        mixed = factorize_definite(curvature[size:, size:]).solve(curvature[:size, size:])
         curvature = curvature[:size, :size] - matmul(mixed, mixed.T)
     for strength in TUNED.anchor * 30.0 ** np.arange(4):
         factor = keeping_stable(curvature + strength * anchor, run.transition, run.segments.problem)
@@ -52,7 +52,7 @@ def _anchor(loss: Loss, run: Run, rng: np.random.Generator) -> Array:
 
 def keeping_stable(curvature: Array, transition: Transition, problem: Problem) -> Triangular:
     """The factor, given that the poles far from the data stay within the problem's limit."""
-    factor = solid_cholesky(curvature)
+    factor = factorize_definite(curvature)
     if problem.limit == np.inf:
         return factor
     for size, gradient in poles(transition, problem.n):
@@ -61,7 +61,7 @@ def keeping_stable(curvature: Array, transition: Transition, problem: Problem) -
         variance = np.square(factor.solve(gradient)).sum()
         if most**2 < variance < 1e100:
             curvature = curvature + np.outer(gradient, gradient) * (1 / most**2 - 1 / variance)
-    return solid_cholesky(curvature)
+    return factorize_definite(curvature)
 
 
 def _draws_fit(factor: Triangular, run: Run, rng: np.random.Generator) -> bool:

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastgp._core._blas import matmul
-from fastgp._core._shooting import gram
+from fastgp._core._blas import gram, matmul
+from fastgp._gp.jitter import factorize_definite
 from fastgp._gp.mean import average, spread_of
 from fastgp._util.typing import Array
-from fastgp.dynamics._train.transition import solid_cholesky
 
 
 def ridge(X: Array, Y: Array, share: float = 1e-10) -> Array:
@@ -16,7 +15,7 @@ def ridge(X: Array, Y: Array, share: float = 1e-10) -> Array:
     if X.shape[1] == 0:
         return np.zeros((0, Y.shape[1]))
     normal = gram(np.ascontiguousarray(X)) + share * len(X) * np.eye(X.shape[1])
-    return solid_cholesky(normal).solve_product(matmul(Y.T, X)).T
+    return factorize_definite(normal).solve_product(matmul(Y.T, X)).T
 
 
 def standardized(columns: Array) -> Array:

@@ -12,26 +12,35 @@ from fastgp.dynamics._records.gaps import interpolated
 from fastgp.dynamics._records.records import Records
 from fastgp.dynamics._records.spans import Lags, Span, cut, lagged, regressors, rows_of
 from fastgp.dynamics._train import stages
+from fastgp.dynamics._train.assembly import Outcome, bare_system
+from fastgp.dynamics._train.bands import with_drift
 from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.guesses import Guess
 from fastgp.dynamics._train.initialization import regression, segment_length
 from fastgp.dynamics._train.iterate import Iterate, Noises
-from fastgp.dynamics._system import System
-from fastgp.dynamics._train.assembly import bare_system
 from fastgp.dynamics._train.priors import default_kernel
 from fastgp.dynamics._train.problem import Problem, Structure
 from fastgp.dynamics._train.rounds import launch
 from fastgp.dynamics._train.settings import Settings
 from fastgp.dynamics._train.transition import Features, Transition, defined_everywhere
-from fastgp.dynamics._train.validation import hold_out
+from fastgp.dynamics._train.validation import Leaders, Validation, hold_out
 from fastgp.regression import GPRegressor, SparseGPRegressor
 from fastgp.regression._base import Regressor
 
 
-def train_one_step(records: Records, lags: Lags, settings: Settings) -> System:
-    """A regressor's noise is an equation error: it enters the next step."""
-    posterior, noise = regress(records, lags, settings)
-    return bare_system(Problem.measured(records, lags), posterior, Noises(np.diag(noise), 0 * noise))
+def train_one_step(records: Records, lags: Lags, settings: Settings) -> Outcome:
+    """A regressor's noise is an equation error: it enters the next step. No rows are held out."""
+    problem, (posterior, noise) = Problem.measured(records, lags), regress(records, lags, settings)
+    system = bare_system(problem, posterior, Noises(np.diag(noise), 0 * noise))
+    validation, iterate = Validation(problem), as_iterate(posterior, records)
+    leaders = Leaders(validation).considering(iterate)
+    if callable(settings.mean):
+        linear = defined_everywhere(posterior.mean)
+    else:
+        linear = regression(problem, Guess(records.filled, records.y[:, :0]))
+    baseline = validation(Iterate(Transition.affine(linear), records.filled), leaders.horizon)
+    system = with_drift(system, validation, iterate, leaders.horizon)
+    return Outcome(system, leaders.score, baseline, leaders.horizon, False)
 
 
 def regress(

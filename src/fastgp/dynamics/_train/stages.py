@@ -43,7 +43,9 @@ class Search:
         return self.leaders.score.typical
 
     def reporting_to(self, advance: Callable[[], None]) -> Search:
-        return dataclasses.replace(self, settings=dataclasses.replace(self.settings, advance=advance))
+        return dataclasses.replace(
+            self, settings=dataclasses.replace(self.settings, advance=advance)
+        )
 
     def prior_mean(self, start: Iterate) -> Mean:
         if self.settings.has_linear_mean:

@@ -10,31 +10,15 @@ from functools import cached_property
 import numpy as np
 
 from fastgp._core._basis import Basis
-from fastgp._core._blas import matmul
-from fastgp._core._cholesky import cholesky
 from fastgp._core._predictor import Predictor
 from fastgp._core._triangular import Triangular
+from fastgp._gp.jitter import factorize_definite, factorize_gram
 from fastgp._gp.mean import Mean
 from fastgp._gp.posterior import Expansion, Posterior
 from fastgp._util.frozen import Frozen
 from fastgp._util.typing import Array
 from fastgp.kernels import Constant, Kernel
 from fastgp.kernels._program import bind, flatten
-
-_JITTERS = 10.0 ** np.arange(-12, -3)  # as shares of the mean diagonal
-
-
-def factorize(basis: Basis) -> tuple[Triangular, float]:
-    """The Cholesky factor of the centres' Gram matrix, and the share of jitter that it took."""
-    gram = basis.cross(basis.centers)
-    size = (gram.diagonal().mean() or 1.0) * np.eye(len(gram))
-    for share in _JITTERS:
-        if (factor := cholesky(gram + share * size, overwrite=True)) is not None:
-            return factor, share
-    raise np.linalg.LinAlgError(
-        "The Gram matrix of the centres is not positive definite, even with jitter. Check that "
-        "the kernel's hyperparameters suit the units of the record."
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +34,10 @@ class Features(Frozen):
 
     @cached_property
     def factor(self) -> Triangular:
-        return factorize(self.basis)[0]
+        return factorize_gram(self.basis)[0]
 
     def __call__(self, points: Array) -> Array:
-        return self.factor.solve(self.basis.cross(points), overwrite=True)
+        return self.factor.whiten(self.basis, points)
 
     @cached_property
     def far_slopes(self) -> Array | None:
@@ -129,7 +113,10 @@ class Transition:
         coupled = precision is not None and len(self.features) > 1
         if precision is not None and coupled:
             covariance = precision.inverse_product()
-            corrections = [_inverse_factor(covariance[block, block]) for block in self.blocks]
+            corrections = [
+                factorize_definite(factorize_definite(covariance[block, block]).inverse_product())
+                for block in self.blocks
+            ]
         expansions = []
         for i, (part, block) in enumerate(zip(self.features, self.blocks, strict=True)):
             weights = part.factor.solve(self.weights[block], transposed=True)[None]
@@ -164,18 +151,3 @@ def defined_everywhere(mean: Mean) -> Mean:
         return np.where(abs(values) < 1e100, values, 1e100)
 
     return dataclasses.replace(mean, function=total)
-
-
-def _inverse_factor(covariance: Array) -> Triangular:
-    """The Cholesky factor of a covariance's inverse."""
-    variances, axes = np.linalg.eigh(covariance)
-    least = 1e-14 * variances[-1]
-    return solid_cholesky(matmul(axes / np.maximum(variances, least), axes.T))
-
-
-def solid_cholesky(matrix: Array) -> Triangular:
-    """The factor of a matrix that is positive definite but for rounding."""
-    for share in (0, *_JITTERS, 1):
-        if (factor := cholesky(matrix + np.diag(share * matrix.diagonal()), True)) is not None:
-            return factor
-    raise np.linalg.LinAlgError("The curvature of the simulation error is not finite.")

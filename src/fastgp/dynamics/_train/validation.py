@@ -114,6 +114,10 @@ class Validation:
         is_measured = held and self.problem.records.measured[rows_of(held) + 1].any(axis=0).all()
         return held if is_measured else self.problem.spans
 
+    @property
+    def is_held_out(self) -> bool:
+        return self.blocks is not self.problem.spans
+
     @cached_property
     def _scored(self) -> np.ndarray:
         scored, rows = np.zeros(self.problem.counted.shape, dtype=bool), rows_of(self.blocks) + 1
@@ -155,7 +159,9 @@ class Validation:
         run, lead = self.run(iterate, horizon)
         errors = np.where(self.scored(run, lead), run.misses / self.problem.output_spread, np.nan)
         count = len(errors) if horizon == FAR or self.problem.filtered else 1  # Brief runs pool.
-        return Score(errors.reshape(count, -1, errors.shape[2]), run.segments.rows.reshape(count, -1) + 1)
+        return Score(
+            errors.reshape(count, -1, errors.shape[2]), run.segments.rows.reshape(count, -1) + 1
+        )
 
 
 @dataclass(frozen=True, eq=False)
