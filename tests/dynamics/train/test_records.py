@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from fastgp.dynamics._records import spans as r
 from fastgp.dynamics._records.reading import read_records
+from fastgp.dynamics._train.validation import hold_out
 
 LENGTHS = st.lists(st.integers(3, 300), min_size=1, max_size=6)
 
@@ -17,7 +18,7 @@ def spans_of(lengths):
 
 def test_the_regressor_is_oldest_first_with_outputs_before_inputs():
     y, u = np.arange(20.0).reshape(10, 2), 100 + np.arange(10.0)[:, None]
-    found = r.regressors(y, u, np.array([5]), r.Lags(n_out=2, n_in=3, delay=2))
+    found = r.regressors(y, u, np.array([5]), r.Lags(n_out=2, n_in=3, delays=(2,)))
     assert found.tolist() == [[8, 9, 10, 11, 102, 103, 104]]  # for y[6]
 
 
@@ -70,8 +71,9 @@ def test_segments_cover_each_step_once_and_cross_no_record(lengths, horizon):
 
 @given(LENGTHS, st.floats(0.05, 0.9))
 def test_held_out_steps_are_the_share_that_was_asked_for(lengths, share):
-    spans = spans_of(lengths)
-    held, wanted = r.hold_out(spans, share), share * r.count_steps(spans)
+    records = read_records(None, [np.zeros((length, 1)) for length in lengths])
+    spans = records.spans(1)
+    held, wanted = hold_out(records, share), share * r.count_steps(spans)
     assert wanted - 8 < r.count_steps(held) <= wanted
     if held:
         assert len(set(r.rows_of(held)) & set(r.rows_of(spans))) == r.count_steps(held)

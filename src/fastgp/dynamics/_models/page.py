@@ -11,6 +11,7 @@ from fastgp.dynamics._system import System
 from fastgp.dynamics._train.assembly import Outcome
 from fastgp.dynamics._train.doubts import Doubt
 from fastgp.dynamics._train.validation import FAR
+from fastgp.kernels._program import flatten
 
 _TRAINED = {
     "simulation": "its free run",
@@ -21,7 +22,7 @@ _TRAINED = {
 
 def describe(system: System, is_state_space: bool) -> list[str]:
     """The form of a model."""
-    parts = [part.basis.program for part in system.posterior.expansions]
+    parts = [flatten(part.kernel, system.posterior.d)[0] for part in system.posterior.expansions]
     is_linear = system.posterior.mean.function is None and not any(p.n_curved for p in parts)
     if is_state_space:
         form = f"state-space model (GPSSM) with {count_of(system.q, 'state')}"

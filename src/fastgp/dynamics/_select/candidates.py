@@ -19,7 +19,7 @@ from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.iterate import Iterate
 from fastgp.dynamics._train.least_squares import correlation_time
 from fastgp.dynamics._train.one_step import as_iterate, regress
-from fastgp.dynamics._train.problem import Problem
+from fastgp.dynamics._train.problem import ROUNDING, Problem
 from fastgp.dynamics._train.settings import do_nothing
 from fastgp.dynamics._train.stages import Search
 from fastgp.dynamics._train.validation import FAR, Score, Validation
@@ -69,7 +69,7 @@ class Candidate:
         return self._scores[horizon]
 
     def error(self, horizon: int = FAR) -> float:
-        return float(self.score(horizon).by_output.mean())
+        return max(float(self.score(horizon).by_output.mean()), ROUNDING)
 
 
 def screened(contest: Contest, candidate: Candidate, advance: Advance = do_nothing) -> Candidate:
