@@ -50,7 +50,7 @@ class Exported:
         self.dtype = np.dtype(float if "double" in header.read_text() else np.float32)
 
     def call(self, function, *arrays):
-        pointers = [None if array is None else pointer(array) for array in arrays]
+        pointers = [pointer(a) if isinstance(a, np.ndarray) else a for a in arrays]
         return getattr(self.library, f"{self.name}_{function}")(*pointers)
 
     def _rows(self, function, Z, shape, *more):
@@ -67,3 +67,53 @@ class Exported:
 
     def variance(self, Z):
         return self._rows("variance", Z, (), np.full(self.sizes["WORK"], np.nan, self.dtype))
+
+    def array(self, values):
+        is_empty = values is None or not np.size(values)
+        return None if is_empty else np.array(values, self.dtype, order="C")
+
+    def garbage(self):
+        """More memory than any struct of a small model needs."""
+        return np.full(2000, np.nan, self.dtype)
+
+
+class CPlant(Exported):
+    """Drives the exported init and step."""
+
+    def start(self, function, first, u_init=None):
+        self.state = self.garbage()
+        self.call(function, self.state, self.array(first), self.array(u_init))
+        return self
+
+    def step(self, u):
+        y = np.full(self.sizes["NY"], -7.0, self.dtype)
+        return self.call("step", self.state, self.array(u), y), y
+
+    def run(self, u):
+        statuses, rows = zip(*map(self.step, u), strict=True)
+        assert not any(statuses)
+        return np.array(rows)
+
+
+class CFilter(Exported):
+    """Drives the exported filter, and reads the fields at the start of its struct."""
+
+    def start(self, x0=None, x0_cov=None, u_init=None, offset=False):
+        self.struct = self.garbage()
+        self.call("filter_init", self.struct, *map(self.array, (x0, x0_cov, u_init)), int(offset))
+        return self
+
+    def step(self, u, y):
+        estimate = np.full(self.sizes["NY"], -7.0, self.dtype)
+        status = self.call("filter_step", self.struct, self.array(u), self.array(y), estimate)
+        return status, estimate
+
+    def predict(self):
+        return self.call("filter_predict", self.struct)
+
+    def field(self, name):
+        p, n = self.sizes["NY"], self.sizes["NX"]
+        sizes = {"innovation": p, "innovation_variance": p, "output": p, "state": n}
+        sizes |= {"covariance": n * n, "output_offset": p, "state_offset": n}
+        parts = np.split(self.struct, np.cumsum(list(sizes.values())))
+        return parts[list(sizes).index(name)]

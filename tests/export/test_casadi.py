@@ -7,6 +7,8 @@ import pytest
 from fastgp import kernels as k
 from fastgp.export import to_casadi
 from tests.common import KERNELS, assert_close, every_kernel, fixed_gp, problem
+from tests.dynamics.systems import hidden_model
+from tests.export.plants import NAMES, plant, run_of
 from tests.storage.models import fitted, without_centres
 
 casadi = pytest.importorskip("casadi")
@@ -87,3 +89,57 @@ def test_without_casadi_the_error_says_how_to_get_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "casadi", None)
     with pytest.raises(ImportError, match="pip install casadi"):
         to_casadi(fixed_gp(KERNELS["se"], *problem(5)))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_step_goes_on_from_a_filter_as_the_filter_simulates(name):
+    model, exported = plant(name), to_casadi(plant(name))
+    (_, u, y), running = run_of(model), model.filter()
+    for row in zip(u[:10], y[:10], strict=True):
+        running.step(row[0] if u.size else None, row[1])
+    expected = running.simulate(u[10:] if u.size else None, steps=30).mean.reshape(30, -1)
+    _, found = exported.step.expand().mapaccum(30)(exported.state_of(running), u[10:].T)
+    assert_close(found.full().T, expected, 1e-10)
+
+
+@pytest.mark.parametrize("name", ["lagged", "late", "through", "angle_lags"])
+def test_the_step_goes_on_from_a_stepper(name):
+    model, exported = plant(name), pickle.loads(pickle.dumps(to_casadi(plant(name))))
+    x0, u, y = run_of(model)
+    stepper = model.stepper(x0=x0)
+    for row in u[:10]:
+        stepper.step(row)
+    _, found = exported.step.mapaccum(30)(exported.state_of(stepper), u[10:].T)
+    assert_close(found.full().T, y[10:], 1e-10)
+
+
+@pytest.mark.parametrize("name", ["late", "at_once", "through"])
+def test_the_steps_derivatives_give_the_impulse_response_of_the_linearisation(name):
+    model, step = plant(name), to_casadi(plant(name)).step
+    x, u = np.zeros(step.size1_in(0)), np.full(step.size1_in(1), 0.3)
+    x = step.mapaccum(300)(x, u)[0][:, -1]
+    derivatives = ["jac:x_next:x", "jac:x_next:u", "jac:y:x", "jac:y:u"]
+    A, B, C, D = (part.full() for part in step.factory("f", ["x", "u"], derivatives)(x, u))
+    lin, power = model.linearize(u), np.linalg.matrix_power
+    expected = [lin.D, *(lin.C @ power(lin.A, t) @ lin.B for t in range(9))]
+    assert_close([D, *(C @ power(A, t) @ B for t in range(9))], np.array(expected), 1e-6)
+
+
+def test_a_model_without_a_step_says_why():
+    for model, reason in [
+        (fitted("exact"), "Only a GPNOE"),
+        (hidden_model(np.tanh, 2), "callable"),
+    ]:
+        with pytest.raises(AttributeError, match=reason):
+            _ = to_casadi(model).step
+
+
+def test_a_state_that_the_step_cannot_take_is_refused():
+    for name, running, error, message in [
+        ("late", plant("late"), TypeError, "must be the model's filter"),
+        ("late", plant("lagged").filter(), ValueError, "other lags"),
+        ("late", plant("late").filter(), ValueError, "Start with u_init"),
+        ("no_past", plant("no_past").stepper(x0=[0.0]), ValueError, "dead time of 0"),
+    ]:
+        with pytest.raises(error, match=message):
+            to_casadi(plant(name)).state_of(running)

@@ -13,6 +13,7 @@ from fastgp.export._fmi import binary
 from tests.common import assert_close, fixed_gp
 from tests.dynamics.systems import hidden_model, inputs, model_of, stable_gp
 from tests.export.compiler import compile_c
+from tests.export.plants import plant, run_of
 
 fmpy = pytest.importorskip("fmpy")
 validate_fmu = pytest.importorskip("fmpy.validation").validate_fmu
@@ -121,6 +122,14 @@ def test_fmpy_simulates_it_by_the_names_of_its_columns(units):
     )
     expected = model.simulate(u, x0=x0).mean
     assert_close(np.column_stack([found["low"], found["high"]]), expected, 1e-10)
+
+
+@pytest.mark.parametrize("name", ["at_once", "no_input", "through", "linear", "angle_lags"])
+def test_every_structure_runs_as_it_simulates(name, tmp_path):
+    x0, u, y = run_of(plant(name))
+    folder = unpacked(plant(name), tmp_path / "plant.fmu", dt=DT)
+    assert validate_fmu(str(tmp_path / "plant.fmu")) == []
+    assert_close(Unit(str(folder), x0).run(u), y, 1e-10)
 
 
 def test_only_a_feedthrough_is_declared_as_a_dependency_and_acts_at_once(units):

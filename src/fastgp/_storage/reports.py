@@ -48,11 +48,12 @@ def write_report(writer: Writer, report: Report | None) -> Json:
 
 def read_report(node: Node) -> Report:
     candidates = node["candidates"].items()
-    return Report(
-        candidates=tuple((item["name"].text(), item["error"].number()) for item in candidates),
+    fields: dict[str, Any] = {
+        "candidates": tuple((item["name"].text(), item["error"].number()) for item in candidates),
         **{key: tuple(item.text() for item in node[key].items()) for key in _SENTENCES},
         **{key: node[key].optional(_read_masks) for key in _MASKS},
-    )
+    }
+    return Report(**fields)
 
 
 def _write_masks(writer: Writer, name: str, masks: Any) -> Json:

@@ -78,13 +78,19 @@ static double project(const double *P, int o, double *cross)
     return v_max(inner(cross + OLDER, readout[o], NQ), 0) + noise[o];
 }
 
+static void set_pair(double *P, int i, int j, double value)
+{
+    P[i * NX + j] = value;
+    P[j * NX + i] = value;
+}
+
 /* Conditions `moved` and P on one output. */
 static void correct(MODEL(filter) *f, double error, double variance)
 {
     for (int i = 0; i < NX && variance > 0; i++) {
         double gain = f->cross[i] / variance;
         f->moved[i] += gain * error;
-        for (int j = 0; j <= i; j++) f->P[j * NX + i] = f->P[i * NX + j] -= gain * f->cross[j];
+        for (int j = 0; j <= i; j++) set_pair(f->P, i, j, f->P[i * NX + j] - gain * f->cross[j]);
     }
 }
 
@@ -110,7 +116,7 @@ static void weigh(MODEL(filter) *f, int o, double error)
     double left = error + f->bias[o] - inner(readout[o], f->moved + OLDER, NQ);
     correct(f, left, variance);
     if (!IS_HIDDEN && noise[o] == 0) { /* Rounding would leave P indefinite. */
-        for (int j = 0; j < NX; j++) f->P[(OLDER + o) * NX + j] = f->P[j * NX + OLDER + o] = 0;
+        for (int j = 0; j < NX; j++) set_pair(f->P, OLDER + o, j, 0);
     }
 
     /* The first corrections are of the start, and no sign of a disturbance. */
@@ -137,8 +143,8 @@ static void begin(MODEL(filter) *f, const double *x0, const double *x0_cov, cons
     copy(f->x, x0 ? x0 : usual_x, NX);
     for (int i = 0; i < NX * NX; i++) f->P[i] = x0_cov ? x0_cov[i] : x0 ? 0 : usual_spread[i];
     for (int i = 0; i < OWN; i++) f->u[i] = u_init ? u_init[i] : 0;
-    for (int j = 0; j < NU; j++) f->u[OWN + j] = f->u[OWN + NU + j] = first_input[j];
-    if (u_init && OWN > 0) copy(f->u + OWN + NU, f->u + (OWN > 0 ? OWN - NU : 0), NU);
+    copy(f->u + OWN, first_input, NU);
+    copy(f->u + OWN + NU, f->u + (u_init && OWN > 0 ? OWN - NU : OWN), NU);
     for (int i = 0; i < NY * NX; i++) f->pushes[i] = 0;
     for (int o = 0; o < NY; o++) {
         f->innovation[o] = f->innovation_variance[o] = (double)NAN;
