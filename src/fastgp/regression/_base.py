@@ -26,6 +26,7 @@ from fastgp._util.validation import as_count, as_floats, as_generator, as_points
 from fastgp.kernels import Kernel
 from fastgp.kernels._program import flatten
 from fastgp.regression._arguments import kernel_per_output
+from fastgp.regression._fitting import Fitted, labelled
 from fastgp.regression._sampling import joint_draws
 from fastgp.regression._sklearn import SklearnRegressor
 from fastgp.regression._state import Fit
@@ -40,7 +41,6 @@ class Regressor(SklearnRegressor):
     mean: Any
     robust: bool = False
     missing: str = "raise"
-    _screens_targets = True  # Whether a plain fit warns of gross outliers.
     _fit: Any = None  # None before a fit; read it through `_fitted`
 
     @property
@@ -48,6 +48,20 @@ class Regressor(SklearnRegressor):
         if self._fit is None:
             raise not_fitted(self)
         return self._fit
+
+    def _learn(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, executor: Executor | None
+    ) -> Fitted:
+        """The work of ``fit``. It neither warns nor changes the model."""
+        raise NotImplementedError
+
+    def _fit_quietly(self, X: ArrayLike, y: ArrayLike) -> list[str]:
+        """Fit on behalf of another model, and return the clauses that ``fit`` would warn with.
+
+        It looks for no outliers, since the rows are not the user's.
+        """
+        self._fit, doubts, _ = self._learn(X, y, None, None)
+        return labelled(doubts)
 
     @property
     def kernel_(self) -> Kernel | list[Kernel]:

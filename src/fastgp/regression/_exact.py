@@ -21,7 +21,7 @@ from fastgp.kernels._program import flatten, free_values
 from fastgp.regression._arguments import folds_among, rows_per_fold
 from fastgp.regression._base import Regressor
 from fastgp.regression._conditioning import ExactFit, ExactMethod, check_memory
-from fastgp.regression._fitting import fit_with
+from fastgp.regression._fitting import Fitted, fit_with
 from fastgp.regression._online import Shrinking, read_points, read_rows, updated, warn_of_update
 from fastgp.regression._problem import Problem
 from fastgp.regression._state import Data
@@ -149,6 +149,12 @@ class GPRegressor(Regressor):
         >>> round(gp.noise_variance_**0.5, 1)  # at a weight of 1
         0.1
         """
+        self._fit = self._learn(X, y, sample_weight, executor).announced()
+        return self
+
+    def _learn(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, executor: Executor | None
+    ) -> Fitted:
         check_choice(self.optimize, "optimize", (*_OBJECTIVES, None))
         restarts = as_count(self.restarts, "restarts", 0, MOST_RESTARTS)
         rng, problem = as_generator(self.random_state), Problem(self, X, y, sample_weight)
@@ -157,8 +163,7 @@ class GPRegressor(Regressor):
         folds = rows_per_fold(self.folds, len(problem.X), rng) if self.optimize == "kfold" else None
         with Progress(self.progress, "Tuning", unit="evaluation") as bar:
             method = ExactMethod(self.optimize, folds, restarts, rng, executor, bar.advance)
-            self._fit = fit_with(method, problem, ExactFit, self.robust, self._screens_targets)
-        return self
+            return fit_with(method, problem, ExactFit, self.robust)
 
     @overload
     def log_marginal_likelihood(self, eval_gradient: Literal[False] = False) -> float: ...

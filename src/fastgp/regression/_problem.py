@@ -12,6 +12,7 @@ from fastgp._gp.mean import Mean, fit_mean
 from fastgp._tuning.space import Noise
 from fastgp._util.typing import Array, Indices
 from fastgp._util.validation import as_training_set, check_choice, column_names
+from fastgp.kernels._program import flatten
 from fastgp.regression._arguments import as_weights, kernel_per_output, noise_per_output
 from fastgp.regression._state import Mask, at_rows, usable
 
@@ -58,6 +59,13 @@ class Problem:
         filled = targets if model.missing == "raise" else np.nan_to_num(targets)
         self._mean = fit_mean(model.mean, self.X, filled, self.weights)
         self._residuals = np.ascontiguousarray((targets - self._mean(self.X)).T)
+
+    def is_given(self, output: int) -> bool:
+        """Whether no hyperparameter of an output is left to the data."""
+        kernel = self.kernels[output]
+        slots, leaves = flatten(kernel, self.X.shape[1])[0].slots, kernel._leaves()
+        is_open = any(getattr(leaves[slot.leaf], slot.name) is None for slot in slots)
+        return not (is_open or self.learned_noise)
 
     def sample(self, output: int, used: Mask, for_tuning: bool = True) -> Sample:
         """The rows `used`, less the mean function that they give."""

@@ -19,7 +19,7 @@ from fastgp._util.validation import MOST_RESTARTS, as_count, as_generator, check
 from fastgp.kernels import Kernel
 from fastgp.kernels._program import flatten, free_values
 from fastgp.regression._base import Regressor
-from fastgp.regression._fitting import fit_with
+from fastgp.regression._fitting import Fitted, fit_with
 from fastgp.regression._online import read_points, read_rows, warn_of_update
 from fastgp.regression._problem import Problem
 from fastgp.regression._sparse_fit import SparseFit, SparseMethod, updated
@@ -151,6 +151,12 @@ class SparseGPRegressor(Regressor):
         >>> round(gp.noise_variance_**0.5, 1)  # at a weight of 1
         0.1
         """
+        self._fit = self._learn(X, y, sample_weight, executor).announced()
+        return self
+
+    def _learn(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, executor: Executor | None
+    ) -> Fitted:
         check_choice(self.optimize, "optimize", ("likelihood", None))
         count = as_count(self.n_inducing, "n_inducing")
         restarts = as_count(self.restarts, "restarts", 0, MOST_RESTARTS)
@@ -163,8 +169,7 @@ class SparseGPRegressor(Regressor):
             method = SparseMethod(
                 self.optimize, count, moves, restarts, seed, executor, bar.advance
             )
-            self._fit = fit_with(method, problem, SparseFit, self.robust, self._screens_targets)
-        return self
+            return fit_with(method, problem, SparseFit, self.robust)
 
     @overload
     def log_marginal_likelihood(self, eval_gradient: Literal[False] = False) -> float: ...

@@ -20,7 +20,7 @@ from fastgp._tuning.variational import Bound
 from fastgp._util.typing import Array
 from fastgp.kernels import Kernel
 from fastgp.kernels._program import bind
-from fastgp.regression._fitting import Found, alone
+from fastgp.regression._method import Found, alone
 from fastgp.regression._online import changed_data, removed_among
 from fastgp.regression._outliers import stands_out
 from fastgp.regression._problem import Sample
@@ -52,12 +52,18 @@ class SparseMethod:
     advance: Callable[[], None]
 
     def search(self, kernel: Kernel, sample: Sample) -> Found:
+        if self.optimize is None:
+            return self.start(kernel, sample)
+        search = self._search(kernel, sample)
+        return Found(*search.tuned(self.restarts, self.moves, self.executor, self.advance))
+
+    def start(self, kernel: Kernel, sample: Sample) -> Found:
+        return Found(*self._search(kernel, sample).untuned())
+
+    def _search(self, kernel: Kernel, sample: Sample) -> SparseSearch:
         _, X, residual, noise, weights, level, _ = sample
         count = min(self.count, len(X))
-        search = SparseSearch(kernel, X, residual, noise, level, count, self.seed, weights)
-        if self.optimize is None:
-            return Found(*search.untuned())
-        return Found(*search.tuned(self.restarts, self.moves, self.executor, self.advance))
+        return SparseSearch(kernel, X, residual, noise, level, count, self.seed, weights)
 
     def leave_one_out(self, found: Found, seen: Observed) -> tuple[Expansion, Array, Array]:
         expansion, _, bound = _condition(found.tuned.kernel, found.points, seen, 0)
@@ -78,7 +84,7 @@ class SparseMethod:
     ) -> tuple[Array, Array | float] | None:
         error = seen.residual - alone(fit.posterior.expansion_of(output)).mean(seen.X)
         variance = seen.variance + fit.jitter[output]
-        return (error, variance) if stands_out(error / variance**0.5) else None
+        return (error, variance) if stands_out(error / variance**0.5, seen.residual) else None
 
 
 def _condition(

@@ -76,18 +76,18 @@ def _fit(X: Array, Y: Array, kernels: list, settings: Settings) -> Regressor:
     """
     noise, mean, progress = settings.noise, settings.mean, settings.progress
     gp: Regressor = GPRegressor(kernels, noise, mean, settings.optimize, progress=progress)
-    gp._screens_targets = False
     if len(X) > min(settings.n_inducing or TUNED.exact_rows, 4 * TUNED.exact_rows):
         tuned = kernels, noise
         if settings.optimize:
             sample = np.sort(settings.rng.permutation(len(X))[: TUNED.tuning_rows])
-            tuned = gp.fit(X[sample], Y[sample]).kernel_, gp.noise_variance_
+            gp._fit_quietly(X[sample], Y[sample])
+            tuned = gp.kernel_, gp.noise_variance_
         count = settings.n_inducing or TUNED.inducing
         gp = SparseGPRegressor(
             count, *tuned, mean, None, random_state=settings.rng, progress=progress
         )
-        gp._screens_targets = False
-    return gp.fit(X, Y)
+    gp._fit_quietly(X, Y)
+    return gp
 
 
 def _complete_rows(problem: Problem, settings: Settings) -> tuple[Array, Indices]:
