@@ -13,6 +13,7 @@ enum {
     FGP_PANEL = 8,  /* rows in a panel of a triangular factor */
     FGP_STRIP = 24, /* queries, or right-hand sides, that run side by side in the vector lanes */
     FGP_WIDEST_BUNDLE = 4 * FGP_STRIP,
+    FGP_RUNS = 32,  /* runs that take each step side by side */
     FGP_SIBLINGS = 4 /* the most outputs whose means share a pass over the centres */
 };
 
@@ -119,6 +120,9 @@ typedef struct {
  * `out`. Returns 0, or -1 on failure. */
 typedef int (*fgp_callback)(void *context, int order, const double *z, fgp_int m, double *out);
 
+typedef struct fgp_shortcuts fgp_shortcuts;
+typedef struct fgp_single fgp_single; /* see single.h */
+
 /* mean(z) = offset + slope (z - origin) + callback(z) + the expansions' curved terms.
  * Their affine terms are folded into offset and slope. */
 typedef struct {
@@ -129,13 +133,39 @@ typedef struct {
     const double *slope;       /* (n_outputs, d), or NULL for zeros */
     fgp_callback callback;     /* or NULL */
     void *context;
+    const fgp_shortcuts *shortcuts; /* or NULL */
 } fgp_model;
+
+/* What a compressed model may do in place of its expansions. */
+struct fgp_shortcuts {
+    const fgp_expansion *of;   /* a copy of the model with other expansions takes none of these */
+    const fgp_model *weighted; /* the same mean, from only the centres that have weights */
+    const fgp_single *single;  /* or NULL */
+};
 
 /* Doubles of scratch memory that the variance at m points takes beside the basis's own. */
 static inline fgp_int fgp_variance_work(fgp_int n, fgp_int m)
 {
     return m == 1 ? 2 * fgp_round_up(n, FGP_BLOCK) : fgp_strip_work(n);
 }
+
+/* ---- Runs of a model on its own values ------------------------------------------------------ */
+
+/* Column i of step t in run r is rows[r][t * step + i * column]. */
+typedef struct {
+    double **rows;
+    fgp_int step, column;
+} fgp_series;
+
+/* A point is a register of `size` past values, oldest first, and then n_in rows of inputs. */
+typedef struct {
+    fgp_int count, steps;
+    fgp_int size, n_in, n_inputs;
+    double limit;              /* beyond it a value has diverged */
+    double *z;                 /* (count, d); its registers are read, and brought up to date */
+    fgp_series inputs;         /* step t reads the rows from t on */
+    fgp_series values;
+} fgp_runs;
 
 /* ---- Function draws and Gaussian inputs ----------------------------------------------------- */
 
@@ -221,6 +251,7 @@ typedef struct {
                      double *gradient, double *work);
     int (*predict)(const fgp_model *model, const double *z, fgp_int m, double *means,
                    double *variances, double *work);
+    fgp_int (*advance)(const fgp_model *model, const fgp_runs *runs, double *work);
 
     void (*waves)(const fgp_waves *waves, fgp_int draw, const double *z, fgp_int m, fgp_int d,
                   double *out, fgp_int ld, double *work);

@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "fgp.h"
+#include "single.h"
 #include "simd/simd.h"
 
 #include "profiles.h"
@@ -18,7 +19,9 @@
 #include "loops/cholesky.h"
 #include "loops/update.h"
 #include "loops/siblings.h"
+#include "loops/lanes.h"
 #include "loops/model.h"
+#include "loops/runs.h"
 #include "loops/moments.h"
 #include "loops/waves.h"
 
@@ -62,6 +65,7 @@ const fgp_loops TABLE(FGP_ISA) = {
     .hessian = model_hessian,
     .variance = model_variance,
     .predict = model_predict,
+    .advance = advance_runs,
     .waves = add_waves,
     .moments = model_moments,
 };

@@ -25,6 +25,7 @@ foreach name, flags : variants
   built_variants += static_library(
     'fgp_' + name,
     'loops.c',
+    'single.c',
     c_args: flags + strict_rounding + ['-DFGP_ISA=' + name, '-DFGP_' + name.to_upper()],
     gnu_symbol_visibility: 'hidden',
   )

@@ -42,6 +42,7 @@ __all__ = [
     "Training",
     "Trajectory",
     "Tuning",
+    "compress",
     "get_include",
     "get_num_threads",
     "identify",
@@ -55,7 +56,7 @@ __all__ = [
 
 # These load on first use, which keeps the import short.
 _LAZY_MODULES = ("bounds", "export", "plot", "reference", "rkhs")
-_LAZY_NAMES = {"load": "_storage", "save": "_storage"}
+_LAZY_NAMES = {"compress": "_compress", "load": "_storage", "save": "_storage"}
 
 if TYPE_CHECKING:
     from fastgp import bounds as bounds
@@ -63,6 +64,7 @@ if TYPE_CHECKING:
     from fastgp import plot as plot
     from fastgp import reference as reference
     from fastgp import rkhs as rkhs
+    from fastgp._compress import compress
     from fastgp._storage import load, save
 
     __version__: str

@@ -28,4 +28,13 @@ double *plain_cholesky(const double *a, fgp_int n);
 void plain_solve(const double *lower, fgp_int n, int transposed, double *x);
 double *plain_pack(const double *lower, fgp_int n);
 
+/* These two count a check. The tolerance is a share of the largest expected value. */
+void expect_that(const char *what, int holds);
+void expect(const char *what, const double *found, const double *expected, fgp_int count,
+            double tolerance);
+
+/* For a model of one output, whose expansion has the given centres and dense factor. */
+void check_shortcuts(const fgp_loops *loops, const fgp_model *model, const double *centers,
+                     const double *lower, fgp_int basis_work);
+
 #endif

@@ -22,8 +22,10 @@ static void report(int passed, const char *what, double error)
     printf("%s, %s, kernel %d, n = %d: off by %g\n", loops->name, what, kernel, (int)n, error);
 }
 
-static void expect(const char *what, const double *found, const double *expected, fgp_int count,
-                   double tolerance)
+void expect_that(const char *what, int holds) { report(holds, what, 1); }
+
+void expect(const char *what, const double *found, const double *expected, fgp_int count,
+            double tolerance)
 {
     double error = 0, scale = 1e-30;
     for (fgp_int i = 0; i < count; i++) {
@@ -374,6 +376,7 @@ static void check_model(void)
     check_values(&p, z, 1);
     check_derivatives(&p, z);
     check_siblings(&p, z, 2 + n % 3);
+    check_shortcuts(loops, &p.c, centers, lower, work_size);
     if (kernel == 0 && n <= FGP_BLOCK + 1 && n % 8 == 1) check_moments(&p, z, work_size);
 }
 

@@ -32,13 +32,18 @@ INLINE void start_means(const fgp_model *model, const double *z, fgp_int m, doub
     }
 }
 
-static int has_few_centers(const fgp_model *model)
+INLINE int has_few_columns(const fgp_model *model)
+{
+    return model->d <= FEW_COLUMNS && model->n_outputs <= FEW_COLUMNS;
+}
+
+INLINE int has_few_centers(const fgp_model *model)
 {
     for (fgp_int i = 0; i < model->n_expansions; i++) {
         const fgp_basis *basis = &model->expansions[i].basis;
         if (basis->n_curved && basis->n > FEW_CENTERS) return 0;
     }
-    return model->d <= FEW_COLUMNS && model->n_outputs <= FEW_COLUMNS;
+    return has_few_columns(model);
 }
 
 /* The profile of `count` arguments, in place. Apart from the distances, its long chains of
@@ -146,7 +151,7 @@ static void point_means(const fgp_model *model, const double *z, double *out, do
     }
 }
 
-/* ---- A tile of points, whose arrays hold STEP numbers for each column or centre -------------- */
+/* ---- A tile: the rows of its points and means are FGP_RUNS long, and all others STEP --------- */
 
 #define EACH_IN_PAIR(c, u) UNROLL for (int c = 0; c < 2; c++) EACH_CHAIN(u)
 
@@ -173,7 +178,7 @@ INLINE void tile_arguments(const fgp_factor *f, int profile, int has_gain, const
 INLINE void place_tile(const fgp_factor *f, const double *columns, double *queries)
 {
     for (fgp_int i = 0; i < f->n_dims; i++, queries += STEP) {
-        const double *column = columns + f->dims[i] * STEP;
+        const double *column = columns + f->dims[i] * FGP_RUNS;
         vec origin = v_set(f->origin[i]), scale = v_set(f->scale[i]);
         EACH_CHAIN(u) {
             v_store(queries + u * LANES, v_mul(v_sub(v_load(column + u * LANES), origin), scale));
@@ -220,7 +225,7 @@ static void add_tile_sums(const fgp_expansion *e, const fgp_term *term, const do
         }
         for (fgp_int o = 0; o < e->n_outputs; o++) {
             const double *weights = e->weights + o * padded(n) + j;
-            double *out = means + e->outputs[o] * STEP;
+            double *out = means + e->outputs[o] * FGP_RUNS;
             if (fused) weigh_tile_block(1, work, weights, count, term->coefficient, out);
             else weigh_tile_block(0, work, weights, count, term->coefficient, out);
         }
@@ -230,12 +235,13 @@ static void add_tile_sums(const fgp_expansion *e, const fgp_term *term, const do
 /* As `start_means`. */
 static void start_tile(const fgp_model *model, const double *columns, double *means)
 {
-    for (fgp_int o = 0, d = model->d; o < model->n_outputs; o++, means += STEP) {
+    for (fgp_int o = 0, d = model->d; o < model->n_outputs; o++, means += FGP_RUNS) {
         vec sum[CHAINS];
         EACH_CHAIN(u) sum[u] = v_set(0);
         for (fgp_int i = 0; model->slope && i < d; i++) {
             EACH_CHAIN(u) {
-                vec gap = v_sub(v_load(columns + i * STEP + u * LANES), v_set(model->origin[i]));
+                vec z = v_load(columns + i * FGP_RUNS + u * LANES);
+                vec gap = v_sub(z, v_set(model->origin[i]));
                 sum[u] = v_add(sum[u], v_mul(v_set(model->slope[o * d + i]), gap));
             }
         }
@@ -243,19 +249,24 @@ static void start_tile(const fgp_model *model, const double *columns, double *me
     }
 }
 
-/* The means, without the callback's share, of m <= STEP points z (m, d). out is (m, n_outputs). */
-static void tile_means(const fgp_model *model, const double *z, fgp_int m, double *out,
-                       double *work)
+/* As `point_means`. */
+static void column_means(const fgp_model *model, const double *columns, double *means, double *work)
 {
-    double columns[FEW_COLUMNS * STEP], means[FEW_COLUMNS * STEP];
-    if (m < STEP) fill(columns, 0, model->d * STEP);
-    transpose(columns, STEP, z, model->d, m, model->d);
     start_tile(model, columns, means);
-    for (fgp_int i = 0; i < model->n_expansions; i++) {
-        const fgp_expansion *e = &model->expansions[i];
+    EACH_EXPANSION(e, model) {
         for (fgp_int t = 0; t < e->basis.n_curved; t++) {
             add_tile_sums(e, &e->basis.terms[t], columns, means, work);
         }
     }
-    transpose(out, model->n_outputs, means, STEP, model->n_outputs, m);
+}
+
+/* The same for m <= STEP points z (m, d). out is (m, n_outputs). */
+static void tile_means(const fgp_model *model, const double *z, fgp_int m, double *out,
+                       double *work)
+{
+    double columns[FEW_COLUMNS * FGP_RUNS], means[FEW_COLUMNS * FGP_RUNS];
+    if (m < STEP) fill(columns, 0, model->d * FGP_RUNS);
+    transpose(columns, FGP_RUNS, z, model->d, m, model->d);
+    column_means(model, columns, means, work);
+    transpose(out, model->n_outputs, means, FGP_RUNS, model->n_outputs, m);
 }

@@ -1,6 +1,27 @@
 /* A fitted model at m points, z being (m, d). Those that return a status return the callback's. */
 
-#include "lanes.h"
+INLINE int has_shortcuts(const fgp_model *model)
+{
+    return model->shortcuts && model->shortcuts->of == model->expansions;
+}
+
+INLINE const fgp_model *weighted_part(const fgp_model *model)
+{
+    return has_shortcuts(model) ? model->shortcuts->weighted : model;
+}
+
+INLINE const fgp_single *single_of(const fgp_model *model)
+{
+    return has_shortcuts(model) ? model->shortcuts->single : NULL;
+}
+
+INLINE int all_finite(const double *x, fgp_int count)
+{
+    for (fgp_int i = 0; i < count; i++) {
+        if (!isfinite(x[i])) return 0;
+    }
+    return 1;
+}
 
 INLINE int add_callback(const fgp_model *model, int order, const double *z, fgp_int m, double *out)
 {
@@ -39,8 +60,18 @@ static void many_means(const fgp_model *model, const double *z, fgp_int m, doubl
 /* out is (m, n_outputs). A point's digits do not depend on the other points. */
 static int model_mean(const fgp_model *model, const double *z, fgp_int m, double *out, double *work)
 {
-    (has_few_centers(model) ? few_means : many_means)(model, z, m, out, work);
-    return add_callback(model, 0, z, m, out);
+    const fgp_single *single = single_of(model);
+    const fgp_strides from = {model->d, 1}, to = {model->n_outputs, 1};
+    model = weighted_part(model);
+    if (!single) {
+        (has_few_centers(model) ? few_means : many_means)(model, z, m, out, work);
+        return add_callback(model, 0, z, m, out);
+    }
+    if (FGP_SINGLE_LOOPS.mean(single, z, from, m, out, to, work)) return 0;
+    for (; m > 0; m--, z += model->d, out += model->n_outputs) { /* beyond the range of a float */
+        if (!all_finite(out, model->n_outputs)) many_means(model, z, 1, out, work);
+    }
+    return 0;
 }
 
 /* Adds the Jacobians (order 1) or Hessians (2) at one point, `size` doubles an output. */
@@ -63,6 +94,7 @@ static int model_jacobian(const fgp_model *model, const double *z, fgp_int m, do
                           double *work)
 {
     fgp_int d = model->d, size = model->n_outputs * d;
+    model = weighted_part(model);
     for (fgp_int r = 0; r < m; r++) {
         if (model->slope) copy(out + r * size, model->slope, size);
         else fill(out + r * size, 0, size);
@@ -76,6 +108,7 @@ static int model_hessian(const fgp_model *model, const double *z, fgp_int m, dou
                          double *work)
 {
     fgp_int d = model->d, size = model->n_outputs * d * d;
+    model = weighted_part(model);
     fill(out, 0, m * size);
     for (fgp_int r = 0; r < m; r++) {
         add_derivatives(model, 2, z + r * d, out + r * size, d * d, work);
@@ -179,8 +212,16 @@ static void expansion_variance(const fgp_expansion *e, fgp_int q, const double *
 static void model_variance(const fgp_model *model, const double *z, fgp_int m, double *out,
                            double *gradient, double *work)
 {
-    EACH_EXPANSION(e, model) {
-        expansion_variance(e, model->n_outputs, z, m, out, gradient, NULL, work);
+    const fgp_single *single = single_of(model);
+    const fgp_int q = model->n_outputs;
+    if (!single || !single->variances || gradient) {
+        EACH_EXPANSION(e, model) expansion_variance(e, q, z, m, out, gradient, NULL, work);
+        return;
+    }
+    if (FGP_SINGLE_LOOPS.variance(single, z, m, out, work)) return;
+    for (; m > 0; m--, z += model->d, out += q) { /* beyond the range of a float */
+        if (all_finite(out, q)) continue;
+        EACH_EXPANSION(e, model) expansion_variance(e, q, z, 1, out, NULL, NULL, work);
     }
 }
 
@@ -190,6 +231,11 @@ static int model_predict(const fgp_model *model, const double *z, fgp_int m, dou
                          double *variances, double *work)
 {
     fgp_int d = model->d, q = model->n_outputs, whole = m - m % FGP_STRIP;
+    if (!variances && has_shortcuts(model) && !single_of(model)) {
+        model = weighted_part(model);
+        if (has_few_centers(model)) whole = 0;
+    }
+    if (single_of(model)) whole = 0;
     start_means(model, z, whole, means);
     EACH_EXPANSION(e, model) {
         if (variances) expansion_variance(e, q, z, whole, variances, NULL, means, work);

@@ -11,6 +11,7 @@ cdef extern from "fgp.h" nogil:
         FGP_SPAN
         FGP_PANEL
         FGP_STRIP
+        FGP_RUNS
         FGP_SIBLINGS
 
     ctypedef struct fgp_factor:
@@ -22,6 +23,7 @@ cdef extern from "fgp.h" nogil:
         const fgp_int *period_at
         fgp_int shape_at
         double *origin
+        double shape
         double *scale
         double *gain
         double *height
@@ -33,6 +35,7 @@ cdef extern from "fgp.h" nogil:
         fgp_int n_factors
         const fgp_int *variance_at
         fgp_factor *factors
+        double coefficient
 
     ctypedef struct fgp_basis:
         fgp_int n
@@ -61,6 +64,8 @@ cdef extern from "fgp.h" nogil:
 
     ctypedef int (*fgp_callback)(void *, int, const double *, fgp_int, double *) except -1
 
+    ctypedef struct fgp_shortcuts
+
     ctypedef struct fgp_model:
         fgp_int d
         fgp_int n_outputs
@@ -71,6 +76,28 @@ cdef extern from "fgp.h" nogil:
         const double *slope
         fgp_callback callback
         void *context
+        const fgp_shortcuts *shortcuts
+
+    ctypedef struct fgp_shortcuts:
+        const fgp_expansion *of
+        const fgp_model *weighted
+        const void *single
+
+    ctypedef struct fgp_series:
+        double **rows
+        fgp_int step
+        fgp_int column
+
+    ctypedef struct fgp_runs:
+        fgp_int count
+        fgp_int steps
+        fgp_int size
+        fgp_int n_in
+        fgp_int n_inputs
+        double limit
+        double *z
+        fgp_series inputs
+        fgp_series values
 
     ctypedef struct fgp_waves:
         fgp_int n
@@ -137,6 +164,7 @@ cdef extern from "fgp.h" nogil:
                       double *gradient, double *work) nogil
         int predict(const fgp_model *model, const double *z, fgp_int m, double *means,
                     double *variances, double *work) except -1 nogil
+        fgp_int advance(const fgp_model *model, const fgp_runs *runs, double *work) nogil
 
         void waves(const fgp_waves *waves, fgp_int draw, const double *z, fgp_int m, fgp_int d,
                    double *out, fgp_int ld, double *work) nogil

@@ -1,12 +1,12 @@
-from typing import Any
+from collections.abc import Callable
 
-from fastgp._core._predictor import Predictor
+from fastgp._core._layout import Layout
 
 class CFunction:
     address: int
     context: int
     n_inputs: int
     n_outputs: int
-    def __init__(self, predictor: Predictor, quantity: str) -> None: ...
+    def __init__(self, predictor: Layout, quantity: str) -> None: ...
     @property
-    def ctypes(self) -> Any: ...
+    def ctypes(self) -> Callable[[int, int, int, int], int]: ...

@@ -8,7 +8,7 @@ from libc.string cimport memset
 
 from fastgp._core._arrays cimport aligned
 from fastgp._core._c cimport fgp_int
-from fastgp._core._predictor cimport HESSIAN, JACOBIAN, MEAN, N_QUANTITIES, VARIANCE, Predictor
+from fastgp._core._layout cimport HESSIAN, JACOBIAN, MEAN, N_QUANTITIES, VARIANCE, Layout
 
 import ctypes
 
@@ -29,8 +29,8 @@ cdef int evaluate(void *context, int quantity, const double *z, int64_t m,
                   double *out) noexcept nogil:
     if context == NULL or z == NULL or out == NULL or m < 0:
         return FASTGP_BAD_ARGUMENT
-    cdef fgp_int i, d = (<Predictor>context).model.d
-    cdef fgp_int size = m * (<Predictor>context).model.n_outputs
+    cdef fgp_int i, d = (<Layout>context).model.d
+    cdef fgp_int size = m * (<Layout>context).model.n_outputs
     size *= d * d if quantity == HESSIAN else d if quantity == JACOBIAN else 1
     if <uintptr_t>out < <uintptr_t>(z + m * d) and <uintptr_t>z < <uintptr_t>(out + size):
         return FASTGP_BAD_ARGUMENT
@@ -40,7 +40,7 @@ cdef int evaluate(void *context, int quantity, const double *z, int64_t m,
 
     cdef double stack[STACK_WORK + 8]
     cdef void *heap = NULL
-    cdef fgp_int needed = (<Predictor>context).work_size(quantity == VARIANCE, m)
+    cdef fgp_int needed = (<Layout>context).work_size(quantity == VARIANCE, m)
     if needed > STACK_WORK:
         heap = malloc((needed + 8) * sizeof(double))
         if heap == NULL:
@@ -49,7 +49,7 @@ cdef int evaluate(void *context, int quantity, const double *z, int64_t m,
     memset(targets, 0, sizeof(targets))
     targets[quantity] = out
     # Only a Python mean function can raise, and CFunction refuses those.
-    (<Predictor>context).compute(z, 0, m, targets, aligned(heap if heap else <void *>stack))
+    (<Layout>context).compute(z, 0, m, targets, aligned(heap if heap else <void *>stack))
     free(heap)
     return FASTGP_OK
 
@@ -97,14 +97,24 @@ cdef class CFunction:
         The function's address, and its first argument.
     n_inputs, n_outputs : int
         The columns of `z`, and the model's outputs.
+
+    Examples
+    --------
+    >>> import numpy as np, fastgp
+    >>> kernel = fastgp.kernels.SquaredExponential(variance=1.0, lengthscale=1.0)
+    >>> gp = fastgp.GPRegressor(kernel, 0.25, "zero", optimize=None).fit([[0.0]], [1.0])
+    >>> f = gp.predictor().c_function("mean")
+    >>> z, out = np.zeros((1, 1)), np.empty(1)
+    >>> f.ctypes(f.context, z.ctypes.data, 1, out.ctypes.data), out.round(6)
+    (0, array([0.8]))
     """
 
-    cdef Predictor predictor
+    cdef Layout predictor
     cdef object quantity
     cdef readonly object address, context
     cdef readonly fgp_int n_inputs, n_outputs
 
-    def __cinit__(self, Predictor predictor not None, quantity):
+    def __cinit__(self, Layout predictor not None, quantity):
         check_choice(quantity, "quantity", ADDRESSES)
         if predictor.model.callback != NULL and quantity != "variance":
             raise ValueError(

@@ -4,26 +4,21 @@ cimport cython
 cimport numpy as cnp
 from cpython.float cimport PyFloat_AS_DOUBLE, PyFloat_Check
 from libc.math cimport isfinite
-from libc.string cimport memcpy, memset
+from libc.string cimport memset
 
-from fastgp._core._arrays cimport aligned, allocate, doubles, is_plain, new_doubles, new_indices
-from fastgp._core._basis cimport Basis
-from fastgp._core._c cimport (
-    FGP_BLOCK,
-    FGP_SIBLINGS,
-    FGP_STRIP,
-    fgp_basis,
-    fgp_bundle,
-    fgp_expansion,
-    fgp_int,
-    fgp_round_up,
-    fgp_variance_work,
+from fastgp._core._arrays cimport aligned, is_plain, new_doubles
+from fastgp._core._c cimport fgp_bundle, fgp_int
+from fastgp._core._layout cimport (
+    HESSIAN,
+    JACOBIAN,
+    MEAN,
+    N_QUANTITIES,
+    VARIANCE,
+    VARIANCE_JACOBIAN,
+    Layout,
 )
-from fastgp._core._loops cimport loops
-from fastgp._core._triangular cimport Triangular, solve_seconds
 
-import numpy as np
-
+from fastgp._core._pointer import CFunction
 from fastgp._util.threads import spread
 from fastgp._util.validation import as_query
 
@@ -36,20 +31,6 @@ cdef enum:
 # Handing over the GIL costs more than shorter calls take.
 cdef double SECONDS_WITH_GIL = 5e-6
 cdef double SECONDS_IN_ONE_PIECE = 2e-4
-
-
-cdef int call_mean(void *context, int order, const double *z, fgp_int m,
-                   double *out) except -1 with gil:
-    cdef Predictor predictor = <Predictor>context
-    cdef fgp_int i, d = predictor.model.d, size = m * predictor.model.n_outputs
-    size *= d * d if order == 2 else d if order == 1 else 1
-    points = np.empty((m, d))
-    memcpy(doubles(points, m * d), z, m * d * sizeof(double))
-    found = predictor._posterior.mean.call_function(points, order)
-    cdef const double *values = doubles(found, size)
-    for i in range(size):
-        out[i] += values[i]
-    return 0
 
 
 cdef inline bint all_finite(const double *x, fgp_int size) noexcept nogil:
@@ -90,31 +71,8 @@ cdef bint are_distinct_arrays(arrays, int count) noexcept:
     return True
 
 
-cdef const double *factor_data(Triangular factor, fgp_int n) except? NULL:
-    if factor is None:
-        return NULL
-    if factor.n != n:
-        raise ValueError(f"A factor has {factor.n} rows, but there are {n} centres.")
-    return factor.data
-
-
-cdef int link_siblings(list owner, fgp_expansion *described, tuple expansions) except -1:
-    """Let neighbours on the same centres share the pass over them."""
-    cdef fgp_int first = 0, count
-    cdef double *ratios
-    while first < len(expansions) - 1:
-        centers, count = expansions[first].basis.centers, 1
-        for other in expansions[first + 1:first + FGP_SIBLINGS]:
-            if not np.array_equal(other.basis.centers, centers):
-                break
-            count += 1
-        ratios = new_doubles(owner, FGP_SIBLINGS * described.basis.d)
-        first += loops().link_siblings(described + first, count, ratios)
-    return 0
-
-
 @cython.final
-cdef class Predictor:
+cdef class Predictor(Layout):
     """A frozen, thread-safe, picklable snapshot of a fitted model, for inner loops.
 
     Get one from a model's ``predictor()``. Every method takes one point `z` of shape (d,) or a
@@ -122,80 +80,16 @@ cdef class Predictor:
     is no m for one point, and no outputs axis if the model was fitted on a 1-D y. A result with
     no axis is a float. `out` takes a C-contiguous float64 array of the result's shape, or a
     tuple of them for several results. Variances are latent: they leave out the noise.
+
+    Examples
+    --------
+    >>> import fastgp
+    >>> predictor = fastgp.GPRegressor(optimize=None).fit([[0], [1], [2]], [0, 1, 4]).predictor()
+    >>> predictor
+    <Predictor: 1 inputs, 1 outputs, 3 centres>
+    >>> predictor.mean([[0.5], [1.5]]).shape
+    (2,)
     """
-
-    def __cinit__(self, posterior):
-        if not hasattr(posterior, "expansions"):
-            raise TypeError("A Predictor comes from a fitted model: call its predictor().")
-        cdef tuple expansions = tuple(posterior.expansions)
-        cdef fgp_int e
-        mean = posterior.mean
-        origin, offset, slope = mean.origin.copy(), mean.offset.copy(), mean.slope.copy()
-        self._posterior = posterior
-        self.flat = posterior.flat
-        self.memory = [origin, offset, slope]
-        self.model.n_outputs, self.model.d = slope.shape
-        self.model.origin = doubles(origin, self.model.d)
-        self.model.offset = doubles(offset, self.model.n_outputs)
-        self.model.slope = doubles(slope, slope.size)
-        served = sorted([output for expansion in expansions for output in expansion.outputs])
-        if served != list(range(self.model.n_outputs)) or (self.flat and len(served) != 1):
-            raise ValueError(f"The expansions serve outputs {served}, not each output once.")
-
-        cdef fgp_expansion *described = <fgp_expansion *>allocate(
-            self.memory, len(expansions) * sizeof(fgp_expansion)
-        )
-        for e in range(len(expansions)):
-            self.describe(&described[e], expansions[e], <double *>self.model.offset,
-                          <double *>self.model.slope)
-        link_siblings(self.memory, described, expansions)
-        self.model.expansions = described
-        self.model.n_expansions = len(expansions)
-        if not np.count_nonzero(slope):
-            self.model.slope = NULL
-        if mean.function is not None:
-            self.model.callback = call_mean
-            self.model.context = <void *>self
-
-    cdef int describe(self, fgp_expansion *out, expansion, double *offset,
-                      double *slope) except -1:
-        """Lay out one expansion for C, and fold its affine terms into `offset` and `slope`."""
-        cdef Basis basis = <Basis?>expansion.basis
-        cdef fgp_int o, n = basis.c.n, d = basis.c.d, width = fgp_round_up(n, FGP_BLOCK)
-        if d != self.model.d or expansion.factor is None or not expansion.outputs:
-            raise ValueError("An expansion needs a factor, an output and the mean's columns.")
-        self.memory += [basis, expansion.factor, expansion.correction]
-        out.basis, out.n_siblings = basis.c, 0
-        out.n_outputs = len(expansion.outputs)
-        out.outputs = new_indices(self.memory, expansion.outputs, self.model.n_outputs)
-        out.factor = factor_data(expansion.factor, n)
-        out.correction = factor_data(expansion.correction, n)
-
-        cdef fgp_basis affine = basis.c
-        affine.terms += affine.n_curved
-        affine.n_terms -= affine.n_curved
-        cdef list scratch = []
-        cdef double *work = new_doubles(scratch, basis.work_size)
-        cdef const double *weights = doubles(expansion.weights, out.n_outputs * n)
-        cdef double *padded = new_doubles(self.memory, out.n_outputs * width)
-        memset(padded, 0, out.n_outputs * width * sizeof(double))
-        out.weights = padded
-        for o in range(out.n_outputs):
-            memcpy(padded + o * width, weights + o * n, n * sizeof(double))
-            offset[out.outputs[o]] += loops().input_gradient(
-                &affine, self.model.origin, padded + o * width, slope + out.outputs[o] * d, work
-            )
-
-        self.most_centers = max(self.most_centers, n)
-        self.basis_work = max(self.basis_work, basis.work_size)
-        cdef double row = basis.seconds_per_row
-        cdef double solves = solve_seconds(n) * (1 if out.correction == NULL else 2)
-        self.seconds[MEAN] += row + 1e-10 * n * out.n_outputs
-        self.seconds[VARIANCE] += row + solves
-        self.seconds[JACOBIAN] += 3 * row * out.n_outputs
-        self.seconds[VARIANCE_JACOBIAN] += 3 * row + 8 * solves
-        self.seconds[HESSIAN] += (3 + d) * row * out.n_outputs
-        return 0
 
     def __reduce__(self):
         return Predictor, (self._posterior,)
@@ -205,30 +99,6 @@ cdef class Predictor:
             f"<Predictor: {self.model.d} inputs, {self.model.n_outputs} outputs, "
             f"{self.most_centers} centres>"
         )
-
-    cdef fgp_int work_size(self, bint with_variance, fgp_int m) noexcept nogil:
-        """Doubles of scratch memory for a call of the C loops on m points."""
-        return self.basis_work + (fgp_variance_work(self.most_centers, m) if with_variance else 0)
-
-    cdef int compute(self, const double *z, fgp_int start, fgp_int stop, double **out,
-                     double *work) except -1 nogil:
-        """Rows [start, stop) of every quantity whose entry in `out` is not NULL."""
-        cdef fgp_int m = stop - start, d = self.model.d, at = start * self.model.n_outputs
-        cdef double *gradient = out[VARIANCE_JACOBIAN]
-        z += start * d
-        if m >= FGP_STRIP and out[MEAN] and not gradient:
-            return loops().predict(&self.model, z, m, out[MEAN] + at,
-                                   out[VARIANCE] + at if out[VARIANCE] else NULL, work)
-        if out[MEAN]:
-            loops().mean(&self.model, z, m, out[MEAN] + at, work)
-        if out[VARIANCE]:
-            loops().variance(&self.model, z, m, out[VARIANCE] + at,
-                             gradient + at * d if gradient else NULL, work)
-        if out[JACOBIAN]:
-            loops().jacobian(&self.model, z, m, out[JACOBIAN] + at * d, work)
-        if out[HESSIAN]:
-            loops().hessian(&self.model, z, m, out[HESSIAN] + at * d * d, work)
-        return 0
 
     cdef int run(self, const double *z, fgp_int start, fgp_int stop, double **out,
                  double seconds) except -1:
@@ -359,35 +229,141 @@ cdef class Predictor:
         return results[0] if n_results == 1 else tuple(results)
 
     def mean(self, z, out=None):
-        """The posterior mean."""
+        """The posterior mean.
+
+        Parameters
+        ----------
+        z : array_like of shape (d,) or (m, d)
+        out : ndarray, optional
+            Receives the result, and is returned.
+
+        Returns
+        -------
+        float or ndarray of shape ([m][, outputs])
+
+        Examples
+        --------
+        >>> import fastgp
+        >>> kernel = fastgp.kernels.SquaredExponential(variance=1.0, lengthscale=1.0)
+        >>> gp = fastgp.GPRegressor(kernel, 0.25, "zero", optimize=None).fit([[0.0]], [1.0])
+        >>> round(gp.predictor().mean([0.0]), 6)
+        0.8
+        """
         return self.evaluate(z, 1 << MEAN, out)
 
     def mean_var(self, z, out=None):
-        """The posterior mean and variance."""
+        """The posterior mean and variance.
+
+        Parameters
+        ----------
+        z : array_like of shape (d,) or (m, d)
+        out : tuple of 2 ndarrays, optional
+            Receives the result, and is returned.
+
+        Returns
+        -------
+        mean, variance : float or ndarray of shape ([m][, outputs])
+
+        Examples
+        --------
+        >>> import fastgp
+        >>> kernel = fastgp.kernels.SquaredExponential(variance=1.0, lengthscale=1.0)
+        >>> gp = fastgp.GPRegressor(kernel, 0.25, "zero", optimize=None).fit([[0.0]], [1.0])
+        >>> [round(value, 6) for value in gp.predictor().mean_var([0.0])]
+        [0.8, 0.2]
+        """
         return self.evaluate(z, 1 << MEAN | 1 << VARIANCE, out)
 
     def jacobian(self, z, out=None):
-        """The derivatives of the mean in z."""
+        """The derivatives of the mean in z.
+
+        Parameters
+        ----------
+        z : array_like of shape (d,) or (m, d)
+        out : ndarray, optional
+            Receives the result, and is returned.
+
+        Returns
+        -------
+        ndarray of shape ([m, ][outputs, ]d)
+
+        Examples
+        --------
+        >>> import fastgp
+        >>> kernel = fastgp.kernels.SquaredExponential(variance=1.0, lengthscale=1.0)
+        >>> gp = fastgp.GPRegressor(kernel, 0.25, "zero", optimize=None).fit([[0.0]], [1.0])
+        >>> gp.predictor().jacobian([1.0]).round(3)
+        array([-0.485])
+        """
         return self.evaluate(z, 1 << JACOBIAN, out)
 
     def hessian(self, z, out=None):
-        """The second derivatives of the mean in z."""
+        """The second derivatives of the mean in z.
+
+        Parameters
+        ----------
+        z : array_like of shape (d,) or (m, d)
+        out : ndarray, optional
+            Receives the result, and is returned.
+
+        Returns
+        -------
+        ndarray of shape ([m, ][outputs, ]d, d)
+
+        Examples
+        --------
+        >>> import fastgp
+        >>> kernel = fastgp.kernels.SquaredExponential(variance=1.0, lengthscale=1.0)
+        >>> gp = fastgp.GPRegressor(kernel, 0.25, "zero", optimize=None).fit([[0.0]], [1.0])
+        >>> gp.predictor().hessian([0.0]).round(3)
+        array([[-0.8]])
+        """
         return self.evaluate(z, 1 << HESSIAN, out)
 
     def linearize(self, z, out=None):
-        """The mean, the variance, the Jacobian of the mean and the Jacobian of the variance."""
+        """The mean, the variance, the Jacobian of the mean and the Jacobian of the variance.
+
+        Parameters
+        ----------
+        z : array_like of shape (d,) or (m, d)
+        out : tuple of 4 ndarrays, optional
+            Receives the result, and is returned.
+
+        Returns
+        -------
+        mean, variance : float or ndarray of shape ([m][, outputs])
+        jacobian, variance_jacobian : ndarray of shape ([m, ][outputs, ]d)
+
+        Examples
+        --------
+        >>> import fastgp
+        >>> kernel = fastgp.kernels.SquaredExponential(variance=1.0, lengthscale=1.0)
+        >>> gp = fastgp.GPRegressor(kernel, 0.25, "zero", optimize=None).fit([[0.0]], [1.0])
+        >>> mean, variance, slope, variance_slope = gp.predictor().linearize([1.0])
+        >>> slope.round(3), variance_slope.round(3)
+        (array([-0.485]), array([0.589]))
+        """
         return self.evaluate(z, (1 << HESSIAN) - 1, out)
 
     def c_function(self, quantity="mean"):
-        """A C function for the "mean", "variance", "jacobian" or "hessian" that needs no GIL.
+        """A C function that needs no GIL; see fastgp.h in `fastgp.get_include()`.
 
-        The result has the function's `address`, the `context` to pass to it, and `ctypes`, which
-        Numba can call too. It keeps the model alive. See fastgp.h in `fastgp.get_include()`.
+        Parameters
+        ----------
+        quantity : {"mean", "variance", "jacobian", "hessian"}
+
+        Returns
+        -------
+        CFunction
+            It has the function's `address`, the `context` to pass to it, and `ctypes`, which Numba
+            can call too. It keeps the model alive.
+
+        Examples
+        --------
+        >>> import fastgp
+        >>> kernel = fastgp.kernels.SquaredExponential(variance=1.0, lengthscale=1.0)
+        >>> gp = fastgp.GPRegressor(kernel, 0.25, "zero", optimize=None).fit([[0.0]], [1.0])
+        >>> gp.predictor().c_function("variance")
+        <CFunction: the variance of <Predictor: 1 inputs, 1 outputs, 1 centres>>
         """
-        from fastgp._core._pointer import CFunction
-
         return CFunction(self, quantity)
-
-    def _affine_part(self):
-        """The mean's offset and slope, with the kernels' affine terms folded in."""
-        return self.memory[1].copy(), self.memory[2].copy()

@@ -10,14 +10,16 @@ from typing import Self
 import numpy as np
 
 from fastgp._core._blas import matmul
+from fastgp._core._cholesky import cholesky
 from fastgp._core._triangular import Triangular, from_dense
+from fastgp._gp.jitter import SHARES, climb
 from fastgp._gp.posterior import Expansion, Posterior
+from fastgp._util.typing import Array
 from fastgp.kernels._program import flatten
 
 DOUBLE, SINGLE = np.dtype(np.float64), np.dtype(np.float32)
 
-# The data explain at least this share of the prior variance in any direction; less is rounding.
-_LEAST_EXPLAINED = 1e-15
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Compression:
     Both errors are RMS figures of the worst output, at points that did not choose the centres.
     For a dynamical model they are those of free runs.
 
-    Parameters
+    Attributes
     ----------
     n_centers : int
         The most centres that an output has. Its mean may read fewer.
@@ -58,7 +60,7 @@ class Compression:
 class CompressedPosterior(Posterior):
     """Its expansions mean what they always do, so code that knows no better is right, if slower.
 
-    The centres that an expansion's mean reads come first, and the others have weights of 0.
+    Centres that only the variance needs have weights of 0.
     """
 
     compression: Compression = Compression(0, DOUBLE, 0.0, 0.0)
@@ -116,25 +118,33 @@ def allows_single(posterior: Posterior) -> bool:
     )
 
 
+def inverse_factor(matrix: Array) -> Triangular:
+    """The Cholesky factor of the inverse of a matrix whose eigenvalues lie in [0, 1].
+
+    It is ``U^-T`` for the upper factor U of the matrix itself, which keeps the digits of its small
+    eigenvalues. Those that rounding has made negative are lifted as little as possible.
+    """
+    flipped, _ = climb(
+        lambda share: cholesky(matrix[::-1, ::-1], shift=share),
+        (_ROUNDING, 10 * _ROUNDING, *SHARES, 1e-3, 1e-2, 0.1, 1.0),
+        "A posterior covariance is not finite.",
+    )
+    return from_dense(np.ascontiguousarray(flipped.solve(np.eye(len(matrix)))[::-1, ::-1]))
+
+
 def _weighted_part(expansion: Expansion) -> Expansion:
-    n = int(np.flatnonzero(expansion.weights.any(axis=0)).max(initial=-1)) + 1
-    if n == len(expansion.centers):
+    used = expansion.weights.any(axis=0)
+    if used.all():
         return expansion
-    centers, weights = expansion.centers[:n], expansion.weights[:, :n]
-    return Expansion(expansion.kernel, centers, weights, expansion.outputs, from_dense(np.eye(n)))
+    centers, weights = expansion.centers[used], expansion.weights[:, used]
+    unit = from_dense(np.eye(len(centers)))
+    return Expansion(expansion.kernel, centers, weights, expansion.outputs, unit)
 
 
 def _merged_factor(expansion: Expansion) -> Triangular:
-    """M with ``|M^-1 k|^2 = |a|^2 - |R^-1 a|^2``, for the correction R and ``a = L^-1 k``.
-
-    That is L times the Cholesky factor of ``(I - R^-T R^-1)^-1``. The factor comes from a QR
-    decomposition of that matrix's root, since its square could be singular to rounding.
-    """
-    from scipy.linalg import eigh, qr
-
-    if expansion.correction is None or not len(expansion.centers):
+    """M with ``|M^-1 k|^2 = |a|^2 - |R^-1 a|^2``, for the correction R and ``a = L^-1 k``."""
+    n = len(expansion.centers)
+    if expansion.correction is None or not n:
         return expansion.factor
-    left, axes = eigh(expansion.correction.inverse_product())
-    root = axes / np.sqrt(np.maximum(1 - left, _LEAST_EXPLAINED))
-    upper = qr(root.T, mode="r")[0]
-    return from_dense(matmul(expansion.factor.dense(), upper.T * np.sign(upper.diagonal())))
+    explained = np.eye(n) - expansion.correction.inverse_product()
+    return from_dense(matmul(expansion.factor.dense(), inverse_factor(explained).dense()))

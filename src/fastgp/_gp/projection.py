@@ -1,0 +1,94 @@
+"""A posterior's variance, carried over to other centres.
+
+The values of f at the new centres keep their posterior distribution. Given those, f follows the
+prior, as in a sparse GP. So the result is a Gaussian process again, and far from its centres it is
+the prior.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fastgp._core._blas import add_gram, gram
+from fastgp._core._cholesky import pivoted_cholesky
+from fastgp._core._triangular import Triangular, from_dense
+from fastgp._gp.compressed import inverse_factor
+from fastgp._gp.jitter import factorize_gram
+from fastgp._gp.posterior import Expansion, Posterior
+from fastgp._util.typing import Array
+from fastgp.kernels import Kernel
+from fastgp.kernels._program import bind
+
+
+def complete(kernel: Kernel, centers: Array, pool: Array, scales: Array, least: float) -> Array:
+    """The centres, and then rows of the pool: each where the earlier ones leave most variance.
+
+    That is measured in the rows' squared `scales`, and the choice ends where it falls to `least`.
+    """
+    left = bind(kernel, pool).gram()
+    rounding = 1e-12 * left.diagonal() / scales**2
+    if len(centers):
+        basis = bind(kernel, centers)
+        add_gram(left, factorize_gram(basis)[0].whiten(basis, pool).T, -1)
+    left /= scales
+    left /= scales[:, None]
+    order, rank = pivoted_cholesky(left, max(least, rounding.min()))
+    return np.vstack([centers, pool[order[:rank]]])
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """An expansion's variance on the first so many of some centres."""
+
+    original: Expansion
+    centers: Array
+
+    @cached_property
+    def lower(self) -> Array:
+        return factorize_gram(bind(self.original.kernel, self.centers))[0].dense()
+
+    @cached_property
+    def covariance(self) -> Array:
+        """Of the whitened values at the centres. Fewer centres have its leading block."""
+        link = _link(self.original, self.centers, from_dense(self.lower))
+        covariance = np.eye(len(link)) - gram(link.T)
+        if self.original.correction is not None:
+            covariance += gram(self.original.correction.solve(link).T)
+        return covariance
+
+    def expansion(self, count: int, weights: Array) -> Expansion:
+        """On `count` centres, of which the first have the given weights."""
+        padded = np.zeros((len(weights), count))
+        padded[:, : weights.shape[1]] = weights
+        return Expansion(
+            self.original.kernel,
+            self.centers[:count],
+            padded,
+            self.original.outputs,
+            from_dense(np.ascontiguousarray(self.lower[:count, :count])),
+            inverse_factor(self.covariance[:count, :count]),
+        )
+
+
+def project_coupling(original: Posterior, expansions: Sequence[Expansion]) -> Triangular | None:
+    """The `coupling` for expansions that stand in for the original's, one for one."""
+    if original.coupling is None:
+        return None
+    from scipy.linalg import block_diag
+
+    links = {
+        old: np.eye(len(old.centers)) if new.factor is old.factor else _link(old, new.centers, new.factor)
+        for old, new in zip(original.expansions, expansions, strict=True)
+    }
+    link = block_diag(*(links[original.expansion_of(o)] for o in range(original.n_outputs)))
+    spread = original.coupling.solve(link)
+    return inverse_factor(np.eye(len(link)) - gram(link.T) + gram(spread.T))
+
+
+def _link(original: Expansion, centers: Array, factor: Triangular) -> Array:
+    """The prior covariance of the new whitened values with the original's, (new, old)."""
+    return factor.solve(original.factor.whiten(original.basis, centers).T).T
