@@ -100,7 +100,11 @@ class DynamicsTrial:
         change = found.mean.reshape(runs.mean.shape) - runs.mean
         angles = list(self.system.angles)
         change[..., angles] = (change[..., angles] + np.pi) % (2 * np.pi) - np.pi
-        std = runs.std if found.std is None else _floored(found.std.reshape(runs.std.shape), runs.mean)
+        std = (
+            runs.std
+            if found.std is None
+            else _floored(found.std.reshape(runs.std.shape), runs.mean)
+        )
         # Row 0 is the start, which is given.
         ratios = change / runs.std, std / runs.std - 1
         return Errors(*(worst_rms(ratio[:, 1:].reshape(-1, q)) for ratio in ratios))
@@ -164,7 +168,9 @@ class DynamicsTrial:
     def _draw_inputs(self, rows: int) -> Array:
         """Random pieces of the record, a little scaled; or else the centres' inputs, held."""
         rng, width, pieces, drawn = self.rng, self.system.n_inputs, [], 0
-        levels = self.known[:, self.known.shape[1] - width :] if self.record is None else self.record
+        levels = (
+            self.known[:, self.known.shape[1] - width :] if self.record is None else self.record
+        )
         middle = levels.mean(axis=0)
         while drawn < rows:
             if self.record is None:

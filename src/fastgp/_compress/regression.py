@@ -40,7 +40,9 @@ class RegressionTrial:
         n = max(len(expansion.centers) for expansion in original.expansions)
         count = min(max(n, len(region.rows), _FEWEST_POINTS), _MOST_POINTS)
         self.rows = self._know(region.rows)
-        self.first, self.second, self.third = (self._know(region.draw(count, rng)) for _ in range(3))
+        self.first, self.second, self.third = (
+            self._know(region.draw(count, rng)) for _ in range(3)
+        )
         self.points = np.vstack([self.rows.points, self.first.points])
         self.seconds = n * max(n, min(n_data, 8 * n)) * (1e-7 + 2e-10 * n)
 
@@ -61,7 +63,8 @@ class RegressionTrial:
         predictor, at = alone(expansion, candidate.mean.origin).predictor, list(expansion.outputs)
         return max(
             worst_rms(
-                np.sqrt(predictor.mean_var(known.points)[1] + known.noise[:, at]) / known.std[:, at] - 1
+                np.sqrt(predictor.mean_var(known.points)[1] + known.noise[:, at]) / known.std[:, at]
+                - 1
             )
             for known in (self.rows, self.second)
         )

@@ -45,9 +45,13 @@ def cheapest(trial: Trial, tolerance: float, rng: np.random.Generator) -> Compre
     return _reported(trial.original, DOUBLE, DOUBLE, Errors(0.0, 0.0))
 
 
-def _in_cheapest_type(trial: Trial, plain: Posterior, tolerance: float) -> CompressedPosterior | None:
+def _in_cheapest_type(
+    trial: Trial, plain: Posterior, tolerance: float
+) -> CompressedPosterior | None:
     """A rollout spends its time on the mean, so there the variance alone may stay in float64."""
-    types = [(SINGLE, SINGLE), *[(SINGLE, DOUBLE)] * trial.feeds_back] if allows_single(plain) else []
+    types = (
+        [(SINGLE, SINGLE), *[(SINGLE, DOUBLE)] * trial.feeds_back] if allows_single(plain) else []
+    )
     if max(len(expansion.centers) for expansion in plain.expansions) > MOST_CENTERS:
         types = types[1:]  # The stored inverse would take several times the original's memory.
     changed = plain.expansions != trial.original.expansions
@@ -136,7 +140,11 @@ class _Reduction:
                 new = dataclasses.replace(new, weights=target.fit_exactly(new).weights)
             candidate = self.with_expansion(new)
             holds = mean or self.trial.mean_error(candidate, self.index) <= self.limit
-            return candidate if holds and self.trial.std_error(candidate, self.index) <= self.limit else None
+            return (
+                candidate
+                if holds and self.trial.std_error(candidate, self.index) <= self.limit
+                else None
+            )
 
         return _fewest(attempt, max(len(given), 1), len(centers))
 

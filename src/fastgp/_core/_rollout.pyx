@@ -6,7 +6,7 @@ from libc.math cimport fabs
 from libc.string cimport memcpy, memset
 
 from fastgp._core._arrays cimport allocate, doubles, new_doubles
-from fastgp._core._c cimport FGP_STRIP, fgp_int
+from fastgp._core._c cimport FGP_RUNS, FGP_STRIP, fgp_int, fgp_runs, fgp_series
 from fastgp._core._loops cimport loops
 from fastgp._core._predictor cimport Predictor
 
@@ -16,10 +16,8 @@ cnp.import_array()
 
 
 # An array with the axes (groups, runs, steps, columns) and any strides. One that is only read may
-# have a single group or run, which serves all.
-ctypedef struct Strided:
-    double **rows  # where each of the groups x runs rows starts; NULL for no array
-    fgp_int step, column  # strides, in doubles
+# have a single group or run, which serves all. Its `rows` are NULL if there is no array.
+ctypedef fgp_series Strided
 
 
 cdef Strided strided(list owner, array, fgp_int n_groups, fgp_int n_runs, fgp_int steps,
@@ -68,6 +66,19 @@ cdef inline void write(const Strided *view, fgp_int row, fgp_int step, fgp_int f
         view.rows[row][step * view.step + (first + i) * view.column] = values[i]
 
 
+cdef fgp_int run_in_lanes(Rollout rollout, fgp_int first, fgp_int count, fgp_int steps,
+                          Strided inputs, Strided values) noexcept nogil:
+    """Let some rows of a plain run take as many steps as the C loop can, and return how many."""
+    cdef fgp_runs runs
+    runs.count, runs.steps, runs.limit = count, steps, LARGEST
+    runs.size, runs.n_in, runs.n_inputs = rollout.size, rollout.n_in, rollout.n_inputs
+    runs.z, runs.inputs, runs.values = rollout.z + first * rollout.d, inputs, values
+    runs.values.rows += first
+    if inputs.rows:
+        runs.inputs.rows += first
+    return loops().advance(&rollout.predictor.model, &runs, rollout.work)
+
+
 @cython.auto_pickle(False)
 cdef class Rollout:
     """Runs of the posterior mean from `registers` (groups, runs, n_out q), oldest value first.
@@ -99,7 +110,9 @@ cdef class Rollout:
         for row in range(self.n_rows):
             read(&given, row, 0, self.size, self.z + row * self.d)
         # A Python mean function costs by the call, not by the point.
-        self.together = max(1, self.n_rows) if predictor.model.callback else FGP_STRIP
+        self.together = FGP_RUNS if type(self) is Rollout else FGP_STRIP
+        if predictor.model.callback:
+            self.together = max(1, self.n_rows)
 
     def add_offset(self, push):
         """Add `push` (n_out q,) to each register after every step."""
@@ -181,11 +194,13 @@ cdef class Rollout:
 
         cdef fgp_int first = 0, last, behind, t, row, i
         cdef fgp_int corner = (size - q) * (size + 1)  # where the latest value's covariance starts
+        cdef bint is_plain = type(self) is Rollout and not added.rows and not self.push
         self.failed_row, self.first_step = -1, first_step
         with nogil:
             while first < self.n_rows:
                 last, behind = min(first + self.together, self.n_rows), 0
-                for t in range(steps):
+                t = run_in_lanes(self, first, last - first, steps, inputs, out) if is_plain else 0
+                for t in range(t, steps):
                     self.failed_step = t
                     for row in range(first, last):
                         for i in range(self.n_in):

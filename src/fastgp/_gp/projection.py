@@ -81,7 +81,9 @@ def project_coupling(original: Posterior, expansions: Sequence[Expansion]) -> Tr
     from scipy.linalg import block_diag
 
     links = {
-        old: np.eye(len(old.centers)) if new.factor is old.factor else _link(old, new.centers, new.factor)
+        old: np.eye(len(old.centers))
+        if new.factor is old.factor
+        else _link(old, new.centers, new.factor)
         for old, new in zip(original.expansions, expansions, strict=True)
     }
     link = block_diag(*(links[original.expansion_of(o)] for o in range(original.n_outputs)))

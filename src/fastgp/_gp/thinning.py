@@ -127,7 +127,11 @@ class Target:
         weights = factorize_definite(normal + cost).solve_product(matmul(self.scaled, features.T))
         errors = matmul(weights, features) - self.scaled
         loss = np.square(errors).sum() + _ROUNDING**2 * (weights**2 * normal.diagonal()).sum()
-        return Sum(centers, weights, float(loss)), errors, float((matmul(weights, cost) * weights).sum())
+        return (
+            Sum(centers, weights, float(loss)),
+            errors,
+            float((matmul(weights, cost) * weights).sum()),
+        )
 
 
 def choose(target: Target, pool: Array, most: int) -> Indices:
@@ -160,7 +164,9 @@ def drop_columns(target: Target, fitted: Sum, holds: Callable[[Sum], bool]) -> S
     """
     some = target.points[:: 1 + len(target.points) // 256].copy()
     pulls = np.tile(np.abs(fitted.weights).max(axis=0), (len(some), 1)) * np.sign(fitted.weights[0])
-    effects = point_gradient(target.bind(fitted.centers), some, pulls).std(axis=0) * some.std(axis=0)
+    effects = point_gradient(target.bind(fitted.centers), some, pulls).std(axis=0) * some.std(
+        axis=0
+    )
     middle = np.median(target.points, axis=0)
     for column in np.argsort(effects)[:-1]:
         centers = fitted.centers.copy()
@@ -208,7 +214,9 @@ def _move(target: Target, start: Sum, moves: int) -> Sum:
     if not start.loss > 0:
         return start
     options = {"maxfun": moves, "maxiter": moves, "maxls": 8}
-    found = minimize(objective, np.zeros(start.centers.size), jac=True, method="L-BFGS-B", options=options)
+    found = minimize(
+        objective, np.zeros(start.centers.size), jac=True, method="L-BFGS-B", options=options
+    )
     return target.fit(place(found.x))
 
 
