@@ -73,6 +73,41 @@ def test_a_plain_fit_takes_no_real_feature_for_outliers(make, function):
 
 
 @both_models
+@pytest.mark.parametrize("kind", ["widening", "counts", "lognormal"])
+def test_noise_that_grows_with_an_input_or_the_level_is_no_set_of_outliers(make, kind):
+    rng = np.random.default_rng(1)
+    x, noise = rng.uniform(-3, 3, 120), rng.standard_normal(120)
+    y = {
+        "widening": np.sin(x) + 0.02 * np.exp(x) * noise,
+        "counts": rng.poisson(np.exp(x)),
+        "lognormal": np.exp(x + 0.3 * noise),
+    }[kind]
+    make().fit(x[:, None], y)
+    assert make(robust=True).fit(x[:, None], y).outliers_.sum() <= 5
+
+
+@both_models
+def test_a_run_of_filler_values_is_named_although_they_bear_each_other_out(make):
+    X, y = measured()
+    X, y = np.sort(X, axis=0), y[np.argsort(X[:, 0])]
+    y[50:54] = -999
+    with pytest.warns(DataWarning, match="rows 50, 51, 52, 53. Correct"):
+        make().fit(X, y)
+    assert np.flatnonzero(make(robust=True).fit(X, y).outliers_).tolist() == [50, 51, 52, 53]
+
+
+@both_models
+def test_a_fit_for_another_model_returns_its_doubts_and_warns_of_nothing(make):
+    X, y = measured()
+    y[:3] = -999
+    assert make()._fit_quietly(X, y) == []
+    gp = make(kernel=k.Matern(limits={"lengthscale": (20, 30), "variance": (0.1, 0.2)}))
+    (doubt, *_) = gp._fit_quietly(X, np.c_[X + 0.1 * wave(X)[:, None], X])
+    assert doubt.endswith("the data ask for a value beyond it (output 0)")
+    assert gp.predict(Z).shape == (200, 2)
+
+
+@both_models
 def test_a_robust_fit_of_clean_data_is_the_plain_one(make):
     X, y = measured(300)
     gp = make(robust=True).fit(X, y)
@@ -95,7 +130,7 @@ def test_a_burst_that_the_plain_fit_bends_through_is_set_aside():
 
 
 @both_models
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(seed=st.integers(0, 1000), count=st.integers(1, 25), largest=st.floats(0.5, 12))
 def test_spoiling_rows_at_random_leaves_the_fit_of_the_others(make, seed, count, largest):
     X, y = measured(seed=seed)

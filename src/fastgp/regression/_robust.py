@@ -12,7 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgp.regression._method import Found, Method, Searched, alone
-from fastgp.regression._outliers import Verdict, log_probability, obvious_rows, verdict
+from fastgp.regression._outliers import (
+    Neighbours,
+    Verdict,
+    locally,
+    log_probability,
+    obvious_rows,
+    verdict,
+)
 from fastgp.regression._problem import Problem
 from fastgp.regression._state import Mask, Observed, at_rows
 
@@ -26,10 +33,7 @@ class _Candidate(NamedTuple):
     unseen: Mask  # by its search
     outliers: Mask
     verdict: Verdict
-
-    @property
-    def value(self) -> float:
-        return log_probability(self.verdict.error, self.verdict.variance, self.outliers)
+    value: float  # the leave-one-out log probability
 
 
 def search_robustly(method: Method, problem: Problem, output: int) -> Searched:
@@ -38,21 +42,29 @@ def search_robustly(method: Method, problem: Problem, output: int) -> Searched:
     obvious = rows.obvious()
     found = rows.tune(obvious)
     first = rows.judge(found, obvious)
-    best = rows.settle(found, obvious, first)
-    if found.tuned.tuning is not None:
-        plain = _Candidate(found, obvious, obvious, first)
-        rivals = [plain] if best.verdict.upsets(obvious) else []
-        best = rows.renewed(best)
+    is_tuned = found.tuned.tuning is not None
+    is_open = is_tuned or not problem.is_given(output)
+    if is_open and not is_tuned:  # What was left open is taken anew, for the price of a verdict.
+        best = _candidate(found, obvious, first.outliers, first)
+    else:
+        best = rows.settle(found, obvious, first)
+    is_upset = is_open and best.verdict.upsets(obvious)
+    best = rows.search(best.outliers) if is_upset else rows.excusing(best)
+    if is_tuned:
+        rivals = [_candidate(found, obvious, obvious, first)] if is_upset else []
         stiff = rows.judge_stiffly(best.outliers)
         if stiff.is_harmed_by(stiff.outliers & ~best.outliers):
             rivals.append(rows.search(stiff.outliers | best.outliers))
         best = max([best, *rivals], key=lambda candidate: candidate.value)
-        if best.outliers.any():
-            best = rows.renewed(best)
-    elif not problem.is_given(output):  # What was left open is taken from the rows that stay.
-        best = rows.renewed(rows.renewed(best))
+    if is_open and (best.outliers | best.unseen).any() and best.verdict.upsets(best.unseen):
+        best = rows.search(best.outliers)
     kept = rows.without(best.outliers)
     return Searched(problem.sample(output, kept), best.found, rows.usable & ~kept)
+
+
+def _candidate(found: Found, unseen: Mask, outliers: Mask, judged: Verdict) -> _Candidate:
+    value = log_probability(judged.error, judged.variance, outliers)
+    return _Candidate(found, unseen, outliers, judged, value)
 
 
 class _Rows:
@@ -61,6 +73,8 @@ class _Rows:
     def __init__(self, method: Method, problem: Problem, output: int) -> None:
         self._method, self._problem, self._output = method, problem, output
         self.usable: Mask = problem.usable[output]
+        self._target = problem.targets[output, self.usable]
+        self._places = Neighbours(problem.X[self.usable])
 
     def without(self, outliers: Mask) -> Mask:
         """The others, among all rows."""
@@ -68,15 +82,10 @@ class _Rows:
         kept[self.usable] = ~outliers
         return kept
 
-    def renewed(self, old: _Candidate) -> _Candidate:
-        """After another search, unless the last has seen nearly the right rows."""
-        return self.search(old.outliers) if old.verdict.upsets(old.unseen) else old
-
     def obvious(self) -> Mask:
         """The rows that would spoil even a first search."""
-        X, target = self._problem.X[self.usable], self._problem.targets[self._output, self.usable]
-        outliers = np.zeros(len(X), dtype=bool)
-        outliers[obvious_rows(X, target)] = True
+        outliers = np.zeros(len(self._target), dtype=bool)
+        outliers[obvious_rows(self._places, self._target)] = True
         return outliers
 
     def tune(self, outliers: Mask) -> Found:
@@ -85,7 +94,12 @@ class _Rows:
 
     def search(self, outliers: Mask) -> _Candidate:
         found = self.tune(outliers)
-        return self.settle(found, outliers, self.judge(found, outliers))
+        return self.excusing(self.settle(found, outliers, self.judge(found, outliers)))
+
+    def excusing(self, old: _Candidate) -> _Candidate:
+        """With the rows back that are no outliers where they lie."""
+        judged = locally(self._places, self._target, old.verdict)
+        return old._replace(outliers=old.outliers & judged.outliers, verdict=judged)
 
     def settle(self, found: Found, unseen: Mask, judged: Verdict) -> _Candidate:
         """Judge again without the outliers, until that changes little."""
@@ -96,7 +110,7 @@ class _Rows:
             assumed = judged.outliers
             judged = self.judge(found, assumed)
         outliers = assumed if judged.confirms(assumed) else judged.outliers
-        return _Candidate(found, unseen, outliers, judged)
+        return _candidate(found, unseen, outliers, judged)
 
     def judge_stiffly(self, outliers: Mask) -> Verdict:
         """`judge`, with the hyperparameters that a search would start from."""
@@ -118,4 +132,4 @@ class _Rows:
             weights = 1.0 if problem.weights is None else problem.weights[others]
             error[outliers] = problem.residual(output, sample)[others] - predicted
             variance[outliers] = latent + at_rows(noise, others) / weights
-        return verdict(problem.targets[output, self.usable], error, variance, problem.learned_noise)
+        return verdict(self._target, error, variance, problem.learned_noise)
