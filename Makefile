@@ -43,11 +43,15 @@ accuracy: install $(DONE)/group-accuracy ## score fastgp on the public data in F
 	$(BIN)/python -m bench.accuracy $(ARGS)
 
 # cython-lint exits with 0 when it skips a file that it cannot parse, so any output is a failure.
-lint: $(DONE)/group-lint ## check style and types
+# import-linter reads no Cython, so grep checks that it imports at the top, and from its own layers.
+lint: $(DONE)/group-lint ## check style, layers and types
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	found=$$(find src examples -name '*.pyx' -o -name '*.pxd' | xargs $(BIN)/cython-lint) \
 	  && test -z "$$found" || { echo "$$found"; exit 1; }
+	PYTHONPATH=src $(BIN)/lint-imports --no-cache
+	! grep -rnE --include='*.pyx' '^ +(from [a-z_.]+ )?import ' src
+	! grep -rnE --include='*.pyx' '^(from|c?import) fastgp' src | grep -vE ' fastgp\.(_core|_util)'
 	$(BIN)/mypy
 
 selftest: ## check the C loops against plain scalar code

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from fastgp._gp.centers import pivots
@@ -99,10 +100,8 @@ def robust(gp: Regressor, Z: ArrayLike, confidence: float = 0.95) -> Band:
     >>> bool(band.lower[0] < np.sin(1.0) < band.upper[0])
     True
     """
-    from scipy.special import ndtri
-
     risk = _risk_per_output(as_regressor(gp), confidence)
-    return _band(gp.predict(Z, return_std=True), -ndtri(risk / 2))
+    return _band(gp.predict(Z, return_std=True), -scipy.special.ndtri(risk / 2))
 
 
 def scenario_count(violation: float = 0.05, confidence: float = 0.95) -> int:
@@ -407,10 +406,8 @@ def _is_outside(points: Array, low: Array, high: Array) -> Any:
 
 def _fill_box(low: Array, high: Array, count: int) -> Array:
     """Evenly spread points, and the corners: there a dot product's variance is largest."""
-    from scipy.stats.qmc import Halton
-
     d = len(low)
-    shares = Halton(d, seed=0).random(count)
+    shares = scipy.stats.qmc.Halton(d, seed=0).random(count)
     if 2**d <= _MOST_CORNERS:
         shares = np.concatenate([list(itertools.product((0, 1), repeat=d)), shares])
     return np.asarray(low + (high - low) * shares)

@@ -1,18 +1,19 @@
 """Reports what the library runs on."""
 
+import importlib.metadata
 import platform
 from pathlib import Path
 
 import numpy as np
+import scipy
+import threadpoolctl
 
 from fastgp._core import _loops
 from fastgp._util.threads import get_num_threads
 
 
 def version() -> str:
-    from importlib.metadata import version
-
-    return version("pyfastgp")
+    return importlib.metadata.version("pyfastgp")
 
 
 def get_include() -> str:
@@ -42,9 +43,6 @@ def show_config() -> None:
     fastgp ...
     BLAS: ...
     """
-    import scipy
-    from threadpoolctl import threadpool_info
-
     lines = [
         f"fastgp {version()}, NumPy {np.__version__}, SciPy {scipy.__version__}",
         f"Python {platform.python_version()} on {platform.system()} {platform.machine()}",
@@ -54,7 +52,7 @@ def show_config() -> None:
     libraries = [
         f"BLAS: {blas['internal_api']} {blas['version']}, kernel {blas.get('architecture')}, "
         f"{blas['num_threads']} threads"
-        for blas in threadpool_info()
+        for blas in threadpoolctl.threadpool_info()
         if blas["user_api"] == "blas"
     ]
     if not libraries:  # threadpoolctl knows neither Apple's Accelerate nor names newer than itself.

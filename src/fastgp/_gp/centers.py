@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 
 from fastgp._core._triangular import from_dense
 from fastgp._util.typing import Array, Indices
@@ -25,8 +26,6 @@ def pivots(
     Each row is taken as measured with `noise`. With noise a row can come again; without, the
     choice ends where the variance that is left is rounding. Memory is ``count * len(X)``.
     """
-    from scipy.linalg.blas import dgemv
-
     basis = bind(kernel, X)
     variance = basis.diagonal(X)
     rounding = 0 if noise else 8 * math.sqrt(count) * np.finfo(float).eps * variance
@@ -39,7 +38,7 @@ def pivots(
             return
         column = basis.cross(X[row : row + 1])[0]
         if step:
-            column -= dgemv(1.0, columns[:step].T, columns[:step, row])
+            column -= scipy.linalg.blas.dgemv(1.0, columns[:step].T, columns[:step, row])
         column[row] = left
         columns[step] = column / math.sqrt(left + noise)
         variance -= columns[step] ** 2

@@ -14,6 +14,7 @@ import functools
 import math
 
 import numpy as np
+import scipy
 
 from fastgp._core._draws import Waves
 from fastgp._util.typing import Array
@@ -144,12 +145,10 @@ def _frequencies(factor: Factor, values: Array, tails: Array, rng: np.random.Gen
 
 def _harmonics(lengthscale: float, tail: Array) -> Array:
     """|n| under the Skellam law exp(-c) I_n(c), c = 1 / lengthscale^2, by its upper tail."""
-    from scipy.special import ive
-
     c = float(lengthscale) ** -2
     if c > _SHARPEST_PERIODIC:
         return np.asarray(np.rint(np.sqrt(2 * c * np.exp(_log_gamma_quantile(0.5, tail)))))
-    at_least = np.cumsum(2 * ive(np.arange(int(9 * math.sqrt(c)) + 20, 0, -1), c))
+    at_least = np.cumsum(2 * scipy.special.ive(np.arange(int(9 * math.sqrt(c)) + 20, 0, -1), c))
     return np.asarray(len(at_least) - np.searchsorted(at_least, tail), dtype=float)
 
 
@@ -164,8 +163,9 @@ def _log_gamma_quantile(shape: float, tail: Array) -> Array:
 
 @functools.lru_cache(maxsize=64)
 def _gamma_table(shape: float) -> Array:
-    from scipy.special import expit, gammainccinv, gammaincinv
-
     upper, lower = np.split(_LOGITS, [len(_LOGITS) // 2])
-    quantiles = gammainccinv(shape, expit(upper)), gammaincinv(shape, expit(-lower))
+    quantiles = (
+        scipy.special.gammainccinv(shape, scipy.special.expit(upper)),
+        scipy.special.gammaincinv(shape, scipy.special.expit(-lower)),
+    )
     return np.asarray(np.log(np.maximum(np.concatenate(quantiles), 1e-300)))

@@ -16,6 +16,7 @@ from concurrent.futures import Executor
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from fastgp._gp.centers import greedy_rows
 from fastgp._gp.mean import spread_of
@@ -198,8 +199,6 @@ class SparseSearch:
         self, x: Array, points: Array, moves: int, advance: Callable[[], None] | None
     ) -> _Climb:
         """L-BFGS-B on the bound per row; over the points too, if they have any `moves`."""
-        from scipy.optimize import minimize
-
         space, objective, size = self._space, self._objective(points), len(x)
         # A point shapes about 1 / m of the bound. This unit evens out the curvatures.
         unit = spread_of(self.X) * math.sqrt(len(points))
@@ -230,7 +229,9 @@ class SparseSearch:
         if len(start) == 0:
             loss(start)
             return best._replace(evaluations=1)
-        result = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=limits, options=options)
+        result = scipy.optimize.minimize(
+            loss, start, jac=True, method="L-BFGS-B", bounds=limits, options=options
+        )
         stalled = result.status == 2 and best.value - first > _SAME_VALUE * space.n
         return best._replace(evaluations=evaluations, converged=evaluations < most, stalled=stalled)
 

@@ -28,7 +28,20 @@ LOG_2PI = math.log(2 * math.pi)
 class HeldOut(NamedTuple):
     """Predictions of each training target from the targets outside its fold.
 
-    `var` includes the noise, and `log_probability` is summed over the folds.
+    Attributes
+    ----------
+    mean, var : ndarray, shaped like y
+        The variance includes the noise.
+    log_probability : float, or ndarray with an entry for each output
+        Summed over the folds.
+
+    Examples
+    --------
+    >>> import numpy as np, fastgp
+    >>> X = np.linspace(0, 6, 30)[:, None]
+    >>> gp = fastgp.GPRegressor(noise_variance=1e-4).fit(X, np.sin(X[:, 0]))
+    >>> bool(abs(gp.leave_one_out().mean - gp.y_train_).max() < 0.05)
+    True
     """
 
     mean: Array

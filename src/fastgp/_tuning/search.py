@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import scipy
 
 from fastgp._tuning.limits import doubts_of, with_whole_noise
 from fastgp._tuning.space import Noise, Space
@@ -197,8 +198,6 @@ def _search(
 
 
 def _descend(loss: _Loss, space: Space, start: Array) -> _Descent:
-    from scipy.optimize import minimize
-
     # With limits on every side, L-BFGS-B's first step is the whole gradient. Shrink a steep one,
     # which would otherwise land on a plateau at the limits.
     first = loss(start)
@@ -213,7 +212,7 @@ def _descend(loss: _Loss, space: Space, start: Array) -> _Descent:
     x = start
     while True:  # A line search can run out of tries far from an optimum. Then go on from its best.
         before = loss.best
-        result = minimize(
+        result = scipy.optimize.minimize(
             scaled, x, jac=True, method="L-BFGS-B", bounds=space.bounds, options=options
         )
         if result.status != 2 or not (before - loss.best) * space.n > _SAME_VALUE:

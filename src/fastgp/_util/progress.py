@@ -5,6 +5,8 @@ import threading
 import time
 from typing import Any, Self
 
+from tqdm import tqdm
+
 _DELAY = 2.0  # seconds
 
 
@@ -34,8 +36,6 @@ class Progress:
             if self._bar is not None:
                 self._bar.update(steps)
             elif self._enabled and time.monotonic() - self._started > _DELAY and _is_watched():
-                from tqdm import tqdm
-
                 self._bar = tqdm(initial=self._done, **self._style)
 
 
