@@ -104,7 +104,10 @@ def find_wrap(column: Array) -> Wrap | None:
             # Unwrapped, a step across the end is as like its neighbours as any other step.
             bends = abs(np.diff(wrap(steps), prepend=np.nan, append=np.nan))
             bends = np.fmax(bends[1:], bends[:-1])
-            if jumps.any() and not jumps.all():
+            # A pulse of about one turn comes straight back, but an angle stays on both sides.
+            stays = np.diff(np.flatnonzero(jumps), prepend=-1, append=len(jumps))
+            strays = np.count_nonzero(~inside & (abs(known) < 2 * turn))
+            if 2 * jumps.sum() > strays and min(stays[::2].max(), stays[1::2].max()) > 3:
                 usual = np.quantile(bends[~jumps], 0.9)
                 within = np.mean(abs(angle - floor - np.pi) <= np.pi + usual + 1e-3) > 0.995
                 if (

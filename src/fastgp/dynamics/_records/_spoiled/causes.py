@@ -11,19 +11,25 @@ from fastgp.dynamics._records._spoiled.arx import LONGEST_DELAY, filled
 from fastgp.dynamics._records.gaps import Mask
 
 # Chances below which a coincidence is none: of one event at a short lag, and of many at any lag.
-_LONE_CHANCE, _JOINT_CHANCE = 0.03, 2e-6
+_LONE_CHANCE, _JOINT_CHANCE = 0.05, 1e-5
 _MOST_COMPARED = 40
 
 
-def coincide(events: Indices, sizes: Iterable[Array], direction: int) -> Mask:
-    """Which events meet unusually large `sizes` (T,), at one lag after (1) or before (-1) them."""
+def coincide(
+    events: Indices, sizes: Iterable[Array], direction: int, heights: Array | float = 0.0
+) -> Mask:
+    """Which events meet unusually large `sizes` (T,), at one lag after (1) or before (-1) them.
+
+    `heights` say how many times larger than usual the events are. A huge one needs a large match.
+    """
     from scipy.special import bdtrc
 
     met, lags = np.zeros(len(events), bool), np.arange(LONGEST_DELAY)[:, None]
     for size in sizes if len(events) else ():
         rows = events + direction * lags
         found = np.where((rows >= 0) & (rows < len(size)), size[rows % len(size)], -np.inf)
-        shares = 1 - np.searchsorted(np.sort(size), found * (1 - 1e-9)) / len(size)
+        ordered = np.sort(size)
+        shares = 1 - np.searchsorted(ordered, found * (1 - 1e-9)) / len(size)
         ranked = np.sort(shares, axis=1)
         # The chance that k events or more meet sizes as rare as the k-th rarest.
         chances = np.where(ranked <= 0.3, bdtrc(np.arange(len(events)), len(events), ranked), 1)
@@ -31,16 +37,19 @@ def coincide(events: Indices, sizes: Iterable[Array], direction: int) -> Mask:
         if chances[lag, k] < _JOINT_CHANCE:
             met |= shares[lag] <= ranked[lag, k]
         # One event alone needs a size that stands out from nearly all others.
-        rare = shares * np.maximum(lags, 1) < _LONE_CHANCE
-        met |= (rare & (found > 3 * np.quantile(size, 0.97))).any(axis=0)
+        rivals = len(size) - np.searchsorted(ordered, 0.7 * found)
+        chance = rivals * np.maximum(lags, 1) / len(size)
+        least = np.maximum(3, np.sqrt(heights)) * np.quantile(size, 0.97)
+        rare = (chance < _LONE_CHANCE) | ((chance < 3 * _LONE_CHANCE) & (found > 4 * least))
+        met |= (rare & (found > least)).any(axis=0)
     return met
 
 
-def caused(events: Indices, u: Array) -> Mask:
+def caused(events: Indices, u: Array, heights: Array | float = 0.0) -> Mask:
     """Which events follow an unusual value or an unusual step of an input."""
     u = filled(u)
     levels, steps = abs(u - np.median(u, axis=0)), abs(np.diff(u, axis=0, prepend=u[:1]))
-    return coincide(events, [*levels.T, *steps.T], -1)
+    return coincide(events, [*levels.T, *steps.T], -1, heights)
 
 
 def recur(events: Indices, misses: Array, y: Array, u: Array) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastgp._util.typing import Array
+from fastgp._util.typing import Array, Indices
 from fastgp.dynamics._records._spoiled.arx import FEWEST_SAMPLES
 from fastgp.dynamics._records._spoiled.causes import caused, recur
 from fastgp.dynamics._records._spoiled.levels import far_out, levels_of, quantum_of, surprises
@@ -14,6 +14,7 @@ _NINES = [10.0**digits - rest for digits in range(3, 10) for rest in (1, 0.1, 0.
 _CODES = np.array([*_NINES, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**32 - 1, 3276.7, 3276.8])
 _HUGE = 1e30
 _LONGEST_GLITCH = 10  # rows
+_VOID = 0.1  # of the range. Other values come nearer than this to a limit.
 
 
 def find_codes(x: Array) -> Mask:
@@ -44,10 +45,16 @@ def find_wild(y: Array, u: Array) -> Mask:
             b - a <= _LONGEST_GLITCH or np.ptp(y[a:b]) == 0
             for a, b in zip(starts, stops, strict=True)
         ]
-        odd = np.array(odd, bool) & ~caused(starts, u)
+        odd = np.array(odd, bool) & ~caused(starts, u, _heights(y, far, starts))
         if not odd.any():
             return wild
         wild |= mask_of(starts[odd], stops[odd], len(y))
+
+
+def _heights(y: Array, far: Mask, starts: Indices) -> Array:
+    """Of the runs of `far` values, in ranges of the others."""
+    rest = y[~far]
+    return np.asarray(abs(y[starts] - np.median(rest)) / np.ptp(rest))
 
 
 def find_dropouts(y: Array, u: Array) -> Mask:
@@ -65,6 +72,9 @@ def find_dropouts(y: Array, u: Array) -> Mask:
         own = (y[starts] == value) & (starts > 0) & (stops < len(y))
         others = np.convolve(y == value, np.ones(3))[: len(y)] == 0
         if own.sum() < max(4, 4 * np.median(counts)) or not others.any():
+            continue
+        approached = np.sort(abs(values - value))[3] < _VOID * np.ptp(values)
+        if value in values[[0, -1]] and approached and np.mean((stops - starts)[own]) > 2:
             continue
         usual = max(2 * np.quantile(into[others], 0.9), 3 * quantum_of(y))
         jumps = np.minimum(into[starts[own]], out_of[stops[own] - 1])

@@ -91,6 +91,7 @@ def find_frozen(y: Array, rows: Indices, u: Array) -> Mask:
         return frozen
     u, quantum, spells = filled(u), quantum_of(y), _too_long(y, starts, stops)
     spread, usual_length = u.std(axis=0), np.sort(lengths)[-5]
+    largest_step = np.sort(abs(np.diff(y)))[-3]  # Two may be the ends of other spells.
     leaps_in = _leaps(y, rows, quantum)
     leaps_out = _leaps(y[::-1], -rows[::-1], quantum)[::-1]
     _, which, visits = np.unique(y[starts], return_inverse=True, return_counts=True)
@@ -98,18 +99,21 @@ def find_frozen(y: Array, rows: Indices, u: Array) -> Mask:
     extremes, stir = (y.min(), y.max()), _QUIET * np.median(abs(u - np.median(u, axis=0)), axis=0)
     for start, stop, level in zip(starts[spells], stops[spells], which[spells], strict=True):
         first, end, leaps = rows[start], rows[stop - 1] + 1, leaps_out[stop - 1]
+        unmatched = stop < len(y) and abs(y[stop] - y[start]) > 2 * largest_step
         if _rests(u, first, end, spread):
             lately = u[max(0, end - LONGEST_DELAY) : end + 1]
-            spoiled = leaps and end > LONGEST_DELAY and np.all(np.ptp(lately, axis=0) <= stir)
+            uncaused = end > LONGEST_DELAY and np.all(np.ptp(lately, axis=0) <= stir)
+            spoiled = leaps and (uncaused or (unmatched and _is_habit(lately, u)))
         elif revisited[level]:
-            spoiled = leaps and leaps_in[start]
+            spoiled = leaps and (leaps_in[start] or unmatched)
         elif y[start] in extremes:
             spoiled = leaps or (leaps_in[start] and stop == len(y))
         else:
             driven = np.any(u[first:end].std(axis=0) > spread / 2)
             outlasts = stop - start >= max(3 * _SHORTEST_SPELL, 4 * usual_length)
             sides = y[max(0, start - _NEARBY) : start], y[stop : stop + _NEARBY]
-            spoiled = leaps or (driven and outlasts) or _noise_of(sides) > 1.5 * quantum
+            lifeless = (driven and outlasts) or _noise_of(sides) > 1.5 * quantum
+            spoiled = leaps or (lifeless and not _creeps(y[stop - 1 : stop + 3]))
         frozen[start + (not leaps_in[start]) : stop] = spoiled
     return frozen
 
@@ -146,6 +150,18 @@ def _rests(u: Array, first: int, end: int, spread: Array) -> bool:
     high, low = (maximum_filter1d(sign * window, length, axis=0) for sign in (1, -1))
     ranges = (high + low)[length // 2 : length // 2 + LONGEST_DELAY + 1]
     return bool(np.all(ranges <= _QUIET * spread, axis=1).any())
+
+
+def _is_habit(lately: Array, u: Array) -> bool:
+    """Whether each input often takes steps as large as it did `lately`."""
+    moves = abs(np.diff(u, axis=0)) >= 0.8 * abs(np.diff(lately, axis=0)).max(axis=0)
+    return bool(moves.sum(axis=0).min() >= 6)
+
+
+def _creeps(y: Array) -> bool:
+    """Whether four samples gather speed from rest, as a plant does that has stuck."""
+    steps = np.diff(y) * np.sign(y[-1] - y[0])
+    return len(steps) == 3 and bool(0 < steps[0] < steps[1] < steps[2])
 
 
 def _noise_of(sides: tuple[Array, Array]) -> float:

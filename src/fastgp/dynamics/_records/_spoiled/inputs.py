@@ -28,6 +28,8 @@ from fastgp.dynamics._records.gaps import Mask, mask_of, runs_of
 _EVIDENCE = 50  # the chi-square from which an output counts as depending on an input
 _SIGMAS = 4.5
 _SMALLEST = 1.5  # of the input's deviation: the least that a spike must be off
+_FAR_HEIGHT = 100.0  # about how many times larger than usual a far value is
+_CODED = 1000.0
 _BRIEF = 3  # rows
 _SHORTEST_SPELL = 15
 _UNREST = 1.4  # how much larger than elsewhere the innovations are under a frozen input
@@ -55,11 +57,15 @@ def find_input_faults(u: Array, y: Array) -> tuple[Mask, Mask]:
     for j in np.flatnonzero(suspects.any(axis=0)):
         heard = [(model.b[j], errors) for model, errors in models if model.evidence[j] > _EVIDENCE]
         sizes = [np.nan_to_num(abs(errors)) for _, errors in models]
-        spikes[:, j] = _unanswered(far[:, j], sizes, outputs, bool(heard))
+        spikes[:, j] = _unanswered(far[:, j], u[:, j], sizes, outputs, bool(heard))
+        x = np.where(far[:, j], np.nan, u[:, j])
         if heard:
-            x = np.where(far[:, j], np.nan, u[:, j])
-            spikes[:, j] |= _denied(odd[:, j], x - repaired[:, j], x, heard, sizes)
-            frozen[:, j] = _belied(spells[:, j], u[:, j], repaired[:, j], heard)
+            denied = _denied(odd[:, j], x - repaired[:, j], x, heard, sizes)
+        else:
+            denied = _out_of_character(odd[:, j], x, repaired[:, j], sizes)
+        if denied.any() and not _helps(denied, j, np.where(far, np.nan, u), outputs):
+            spikes[:, j] |= denied
+        frozen[:, j] = _belied(spells[:, j], u[:, j], repaired[:, j], heard)
     return spikes, frozen
 
 
@@ -85,15 +91,17 @@ def _spells(x: Array) -> Mask:
     return mask_of(starts[long] + 1, stops[long], len(x))
 
 
-def _unanswered(far: Mask, sizes: list[Array], outputs: list[Array], heard: bool) -> Mask:
+def _unanswered(far: Mask, x: Array, sizes: list[Array], outputs: list[Array], heard: bool) -> Mask:
     """The far values after which the outputs go on as ever."""
     starts, stops = runs_of(far)
     brief, elsewhere = stops - starts <= _BRIEF, ~widened(far, 0, LONGEST_DELAY)
-    wrong = np.where(brief, ~coincide(starts, sizes, 1), heard)
+    # One exact value that dwarfs all others is a logger's code, unless the plant answers loudly.
+    coded = len(np.unique(x[far])) == 1 and abs(x[far][0]) > _CODED * np.nanmax(abs(x[~far]))
+    wrong = coded | np.where(brief, ~coincide(starts, sizes, 1, _FAR_HEIGHT), heard)
     for y in outputs:
         usual = y[elsewhere & ~np.isnan(y)]
         if len(usual) >= FEWEST_SAMPLES:
-            beyond = abs(y - (usual.min() + usual.max()) / 2) > np.ptp(usual)
+            beyond = abs(y - (usual.min() + usual.max()) / 2) > (1 + 2 * coded) * np.ptp(usual)
             count = np.append(0, np.cumsum(beyond))
             wrong &= count[np.minimum(stops + LONGEST_DELAY, len(y))] == count[starts]
     return mask_of(starts[wrong], stops[wrong], len(far))
@@ -127,7 +135,8 @@ def _denied(
     sure = silent & (logged - shown > _SIGMAS * noise)
     together = np.sum(logged * (logged - shown)) / np.linalg.norm(logged) > _SIGMAS * noise
     # A plant that saturates answers large pulses only a little, but all of them.
-    answers = np.sum(np.clip(shown / doubt, -3, 3)) / np.sqrt(len(rows)) > 3
+    large = logged >= np.quantile(logged, 0.9) / 3
+    answers = np.sum(np.clip(shown / doubt, -3, 3)[large]) / np.sqrt(large.sum()) > 3
     wrong = sure & (shown < noise) if answers else silent if together else sure
     denied[rows] = wrong & ~coincide(rows, sizes, 1) if answers else wrong
     known = ~np.isnan(x)
@@ -135,10 +144,31 @@ def _denied(
     return denied
 
 
+def _out_of_character(odd: Mask, x: Array, repaired: Array, sizes: list[Array]) -> Mask:
+    """Excursions without an echo, of an input that otherwise roams as far but never leaps."""
+    heights, rows = abs(x - repaired), np.flatnonzero(odd)
+    smooth = np.quantile(abs(np.diff(repaired)), 0.999) < repaired.std() / 2
+    roams = len(rows) and np.median(heights[rows]) < 12 * repaired.std()
+    return odd & bool(smooth and roams and coincide(rows, sizes, 1).mean() < 0.5)
+
+
+def _helps(rows: Mask, column: int, u: Array, outputs: list[Array]) -> bool:
+    """Whether the outputs are foretold better with these rows of an input than without them."""
+    without = u.copy()
+    without[rows, column] = np.nan
+    misfits = np.zeros(2)
+    for (k, inputs), y in itertools.product(enumerate([filled(u), filled(without)]), outputs):
+        model = fit_arx(y, inputs)
+        errors = model.innovations(model.restored(y, inputs)[0], inputs)
+        misfits[k] += np.log(np.mean(errors**2) + 1e-12)
+    return bool(misfits[0] < misfits[1])
+
+
 def _belied(spells: Mask, x: Array, repaired: Array, heard: list[tuple[Array, Array]]) -> Mask:
     """The spells in which an output keeps being surprised, as it would be by a moving input."""
     belied, rows = np.zeros(len(spells), bool), np.flatnonzero(~np.isnan(x))
     firsts, ends = runs_of(spells[rows])
+    low, high = np.quantile(repaired, [0.05, 0.95])  # Beyond these, a linear model may be biased.
     # The effect of a slow input shows better in the mean of a few innovations.
     for (taps, errors), width in itertools.product(heard if len(firsts) else (), (1, 6)):
         means = filtered(np.nan_to_num(errors), np.ones(width))
@@ -151,4 +181,6 @@ def _belied(spells: Mask, x: Array, repaired: Array, heard: list[tuple[Array, Ar
                 unrest = np.quantile(abs(inside - np.median(inside)), 0.7)
                 least = (_UNREST + 2 * np.sqrt(width / len(inside))) * usual
                 belied[start:stop] |= unrest > max(least, effect / 3)
+                bias = np.quantile(abs(inside), 0.7)
+                belied[start:stop] |= bias > max(1.5 * least, effect / 3) and low < x[start] < high
     return belied & spells

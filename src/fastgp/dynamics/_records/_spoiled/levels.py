@@ -8,6 +8,7 @@ from fastgp._util.typing import Array, Indices
 from fastgp.dynamics._records.gaps import Mask
 
 _HABIT = 3  # So many glaring spikes make the lesser ones credible.
+_GLARING = 2  # of the signal's deviation
 _FAR = 20  # times as far from the median as any nearer value
 
 
@@ -37,11 +38,12 @@ def bumps(x: Array) -> Array:
     return np.asarray(x - median_filter(x, 7, mode="mirror"))
 
 
-def credible(spikes: Mask, heights: Array, x: Array) -> Mask:
+def credible(spikes: Mask, heights: Array, x: Array, largest_spread: float = np.inf) -> Mask:
     """The spikes that outdo the signal's own range or steps; all of them, if several do."""
     rest = x[~spikes]
-    beyond = abs(x - (rest.min() + rest.max()) / 2) > 0.65 * np.ptp(rest)
+    beyond = abs(x - (rest.min() + rest.max()) / 2) > 0.8 * np.ptp(rest)
     glaring = spikes & (beyond | (abs(heights) > 1.2 * np.quantile(abs(np.diff(rest)), 0.995)))
+    glaring &= abs(heights) > _GLARING * min(rest.std(), largest_spread)
     return spikes if np.count_nonzero(glaring) >= _HABIT else glaring
 
 

@@ -25,10 +25,11 @@ from fastgp.dynamics._records.gaps import Mask, interpolated, mask_of, runs_of
 
 _SIGMAS = 7  # of the model's error: the least that a spike must be off
 _SMALLEST = 1.0  # of the signal's deviation. Below this, it is noise and does a fit little harm.
+_AT_START = 2.7  # the same in the first rows, where the plant may be far from rest
 _TRACE = 0.15  # of a spike: the most that the innovations around it may be, unless ordinary
 _EDGE = 0.25  # of a burst: the least of its first and last sample, and the most of the next
 _VOID = 3  # times the 99th percentile of the other errors
-_STEEPER = 6  # how much more than in proportion a plant may answer an extreme input
+_STEEPER = 12  # how much more than in proportion a plant may answer an extreme input
 _LONGEST = 10  # rows
 _ROUNDS = 4
 
@@ -59,10 +60,15 @@ def find_spikes(y: Array, u: Array, largest_spread: float = np.inf) -> Mask:
     starts, stops = runs_of(spikes)
     real = caused(starts, u)
     spikes &= ~mask_of(starts[real], stops[real], len(y))
-    # What proved real belongs to the spread. The first rows may be a start far from rest.
+    # What proved real belongs to the spread.
     least = _SMALLEST * min(y[known & ~spikes].std(), largest_spread)
-    spikes &= abs(check.misses) > np.where(np.arange(len(y)) < check.order, 2.7, 1) * least
-    spikes[known] = credible(spikes[known], check.misses[known], y[known])
+    spikes &= abs(check.misses) > least
+    first = slice(check.order)
+    spikes[first] &= (
+        np.minimum(abs(check.misses), abs(y - np.nanmedian(y[:_LONGEST])))[first]
+        > _AT_START * least
+    )
+    spikes[known] = credible(spikes[known], check.misses[known], y[known], largest_spread)
     return spikes
 
 
@@ -128,7 +134,7 @@ class _Check:
         for column, taps in zip(self.u.T, self.model.b, strict=True):
             push = filtered(column - np.median(column), taps)
             excess = abs(push) / (np.quantile(abs(push), 0.97) + 1e-12)
-            within = abs(self.misses) < _STEEPER * abs(push) * excess
+            within = abs(self.misses) < _STEEPER * abs(push) * (excess - 1)
             pushed |= (excess > 1) & (push * self.misses > 0) & within
         return pushed
 
@@ -142,6 +148,8 @@ class _Check:
         tails = np.append(np.nan_to_num(self.y - restored), 0)
         # In a long stretch the model may stray, so the raw signal must show the tail as well.
         level = interpolated(self.y)
+        steps = abs(np.diff(level, prepend=np.inf, append=np.inf))
+        steps[np.isnan(np.diff(self.y, prepend=0, append=0))] = np.inf
         usual_tail = 2 * np.median(self.noise)
         for start, stop in zip(starts, stops, strict=True):
             sizes, sign = abs(self.misses[start:stop]), np.sign(self.misses[stop - 1])
@@ -149,5 +157,6 @@ class _Check:
             tail = min(sign * tails[stop], 2 * sign * rise)
             edge, trace = min(sizes[0], sizes[-1]), errors[max(0, start - 1) : stop + near].max()
             abrupt = edge > _EDGE * sizes.max() and tail < _EDGE * sizes[-1] + usual_tail
+            abrupt &= min(steps[start], steps[stop]) > _EDGE * edge
             spikes[start:stop] = abrupt and trace < _TRACE * edge and stop - start <= _LONGEST
         return spikes
