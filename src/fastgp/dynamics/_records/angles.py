@@ -6,6 +6,7 @@ import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from fastgp._util.typing import Array
 from fastgp.dynamics._records.gaps import Mask
@@ -65,17 +66,17 @@ def unwrap(column: Array) -> Array:
     Across a gap it is taken to turn as fast as on both sides. Each sample goes to the turn that is
     nearest to its neighbours' mean direction, so that a spike cannot slip all later ones by a turn.
     """
-    from scipy.ndimage import median_filter, uniform_filter1d
-
     rows = np.flatnonzero(~np.isnan(column))
     if len(rows) < 2:
         return column.copy()
     angle, waits = column[rows], np.diff(rows)
     near = waits <= np.median(waits)
-    rates = median_filter((wrap(np.diff(angle)) / waits)[near], _WINDOW, mode="mirror")
+    rates = scipy.ndimage.median_filter(
+        (wrap(np.diff(angle)) / waits)[near], _WINDOW, mode="mirror"
+    )
     middles = rows[:-1] + waits / 2
     course = np.append(0, np.cumsum(waits * np.interp(middles, middles[near], rates)))
-    heading = uniform_filter1d(np.exp(1j * (angle - course)), _WINDOW, mode="mirror")
+    heading = scipy.ndimage.uniform_filter1d(np.exp(1j * (angle - course)), _WINDOW, mode="mirror")
     turns = np.rint((course + np.unwrap(np.angle(heading)) - angle) / TURN)
     unwrapped = column.copy()
     unwrapped[rows] += TURN * (turns - turns[0])

@@ -35,7 +35,7 @@ def read_table(value: Any, name: str, fitted: Names = None) -> Table:
         labels = (getattr(value, "name", None) or None,)
     check_names(value, name, fitted)
     names = labels if labels and all(isinstance(label, str) for label in labels) else None
-    stamps = _stamps_of(index)
+    stamps = stamps_of(index)
     clock = None if stamps is None else read_clock(stamps, name)
     return Table(as_signal(value, name), names, index, clock)
 
@@ -84,10 +84,12 @@ def _is_time(dtype: Any) -> bool:
     return str(dtype).lower().startswith(("date", "timedelta", "duration", "timestamp", "period"))
 
 
-def _stamps_of(index: Any) -> np.ndarray | None:
+def stamps_of(index: Any) -> np.ndarray | None:
     """As datetime64 or timedelta64. Those of a time zone are in UTC, which no summer shifts."""
     if not _is_time(getattr(index, "dtype", None)):
         return None
+    if isinstance(index, np.ndarray):
+        return index
     if str(index.dtype).startswith("period"):
         index = index.array.to_timestamp()
     if getattr(index.dtype, "tz", None) is not None:

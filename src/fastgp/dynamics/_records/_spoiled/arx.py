@@ -8,6 +8,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from fastgp._util.typing import Array, Indices
 from fastgp.dynamics._records.gaps import Mask, interpolated
@@ -58,8 +59,6 @@ class Arx(NamedTuple):
 
         A value's weight is what it adds to the sum of squares if it moves by 1, and no other does.
         """
-        from scipy.linalg import solveh_banded
-
         rows, order, guess = np.flatnonzero(np.isnan(y)), len(self.a) - 1, interpolated(y)
         if not len(rows):
             return guess, np.zeros(len(y))
@@ -75,7 +74,9 @@ class Arx(NamedTuple):
         weights[rows] = bands[0]
         bands[0] += 1e-6 * (self.a @ self.a)  # Long gaps stay near the straight line.
         slopes = (self.a @ self.a) * matched(self.innovations(guess, u), self.a)[rows]
-        guess[rows] -= solveh_banded(bands[: len(rows)], slopes, lower=True, check_finite=False)
+        guess[rows] -= scipy.linalg.solveh_banded(
+            bands[: len(rows)], slopes, lower=True, check_finite=False
+        )
         return guess, weights
 
 

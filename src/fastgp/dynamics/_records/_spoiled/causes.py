@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 import numpy as np
+import scipy
 
 from fastgp._util.typing import Array, Indices
 from fastgp.dynamics._records._spoiled.arx import LONGEST_DELAY, filled
@@ -22,8 +23,6 @@ def coincide(
 
     `heights` say how many times larger than usual the events are. A huge one needs a large match.
     """
-    from scipy.special import bdtrc
-
     met, lags = np.zeros(len(events), bool), np.arange(LONGEST_DELAY)[:, None]
     for size in sizes if len(events) else ():
         rows = events + direction * lags
@@ -32,7 +31,9 @@ def coincide(
         shares = 1 - np.searchsorted(ordered, found * (1 - 1e-9)) / len(size)
         ranked = np.sort(shares, axis=1)
         # The chance that k events or more meet sizes as rare as the k-th rarest.
-        chances = np.where(ranked <= 0.3, bdtrc(np.arange(len(events)), len(events), ranked), 1)
+        chances = np.where(
+            ranked <= 0.3, scipy.special.bdtrc(np.arange(len(events)), len(events), ranked), 1
+        )
         lag, k = np.unravel_index(np.argmin(chances), chances.shape)
         if chances[lag, k] < _JOINT_CHANCE:
             met |= shares[lag] <= ranked[lag, k]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy
 
 from fastgp._util.typing import Array, Indices
 from fastgp.dynamics._records._spoiled.arx import LONGEST_DELAY, filled
@@ -22,8 +23,6 @@ def find_repeats(y: Array, rows: Indices, u: Array) -> Mask:
 
     A quantiser holds values too, but leaves them by one quantum, and at no fixed beat.
     """
-    from scipy.ndimage import uniform_filter1d
-
     starts, stops = levels_of(y)
     lengths, none = stops - starts, np.zeros(len(y), bool)
     values, which, counts = np.unique(y[starts], return_inverse=True, return_counts=True)
@@ -43,8 +42,10 @@ def find_repeats(y: Array, rows: Indices, u: Array) -> Mask:
         if steady and leaps[1:][held[:-1]].mean() > 0.7:
             slow = np.ones(len(held), bool)
         else:
-            dense = uniform_filter1d(1.0 * (held & leaps), _NEARBY, mode="mirror") > 0.95
-            slow = held & (uniform_filter1d(1.0 * dense, _NEARBY) > 0.01)
+            dense = (
+                scipy.ndimage.uniform_filter1d(1.0 * (held & leaps), _NEARBY, mode="mirror") > 0.95
+            )
+            slow = held & (scipy.ndimage.uniform_filter1d(1.0 * dense, _NEARBY) > 0.01)
         repeats = mask_of(starts[slow] + 1, stops[slow], len(y))
     if not repeats.any() or _follows_held_inputs(y, rows, starts, stops, u):
         return none
@@ -141,13 +142,11 @@ def _leaps(y: Array, rows: Indices, quantum: float) -> Mask:
 
 def _rests(u: Array, first: int, end: int, spread: Array) -> bool:
     """Whether the inputs rest from row `first` up to `end`, or as long a dead time earlier."""
-    from scipy.ndimage import maximum_filter1d
-
     if not u.size:
         return False
     length = end - first
     window = u[np.maximum(np.arange(first - LONGEST_DELAY, end), 0)]
-    high, low = (maximum_filter1d(sign * window, length, axis=0) for sign in (1, -1))
+    high, low = (scipy.ndimage.maximum_filter1d(sign * window, length, axis=0) for sign in (1, -1))
     ranges = (high + low)[length // 2 : length // 2 + LONGEST_DELAY + 1]
     return bool(np.all(ranges <= _QUIET * spread, axis=1).any())
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy
 
 from fastgp._util.typing import Array, Indices
 from fastgp.dynamics._records.gaps import Mask
@@ -33,9 +34,7 @@ def surprises(x: Array) -> Array:
 
 def bumps(x: Array) -> Array:
     """How far each sample lies from the median of the seven around it."""
-    from scipy.ndimage import median_filter
-
-    return np.asarray(x - median_filter(x, 7, mode="mirror"))
+    return np.asarray(x - scipy.ndimage.median_filter(x, 7, mode="mirror"))
 
 
 def credible(spikes: Mask, heights: Array, x: Array, largest_spread: float = np.inf) -> Mask:

@@ -8,6 +8,7 @@ plant is in that state.
 from __future__ import annotations
 
 import numpy as np
+import scipy
 
 from fastgp._util.typing import Array
 from fastgp.dynamics._records._spoiled.arx import (
@@ -116,12 +117,12 @@ class _Check:
 
     def overlooked(self, least: float) -> Mask:
         """New suspects: the samples whose change would explain most of the errors around them."""
-        from scipy.ndimage import maximum_filter1d
-
         a = self.model.a
         sizes = abs(matched(self.errors, a)) * self.trusted
         large = (sizes > least) & (sizes * np.sqrt(a @ a) > _SIGMAS * self.noise)
-        return np.asarray(large & (sizes == maximum_filter1d(sizes, 2 * self.order + 1)))
+        return np.asarray(
+            large & (sizes == scipy.ndimage.maximum_filter1d(sizes, 2 * self.order + 1))
+        )
 
     def clear_of_the_rest(self) -> Mask:
         """The suspects that are more than the tail of the model's own errors."""
