@@ -9,7 +9,7 @@ import numpy as np
 from fastgp._util.typing import Array
 from fastgp._util.validation import Names
 from fastgp.dynamics._records.gaps import Mask
-from fastgp.dynamics._records.tables import stamps_of
+from fastgp.dynamics._records.tables import stamps_of, zone_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,7 +38,7 @@ def timeline_of(index: Any, length: int, dt: float | None = None) -> Timeline:
     if stamps is not None and stamps.dtype.kind == "m":
         return Timeline(stamps / np.timedelta64(1, "s"), f"{name or 'time'} (s)")
     if stamps is not None:
-        zone = getattr(index.dtype, "tz", None) or getattr(index.dtype, "time_zone", None)
+        zone = zone_of(index)
         return Timeline(stamps, f"{name or 'time'}" + (f" ({zone})" if zone else ""), zone)
     if name and (x := np.asarray(index)).dtype.kind in "iuf" and np.all(x[1:] > x[:-1]):
         return Timeline(x, str(name))

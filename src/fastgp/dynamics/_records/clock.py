@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -107,3 +107,12 @@ def shared_clock(of_u: Clock | None, of_y: Clock | None, u_name: str, y_name: st
         )
     check_dt(of_u, of_y.dt, u_name, y_name)
     return of_y
+
+
+def skips_of(index: Any) -> Indices:
+    """The rows after which a rising index of plain numbers skips some of its usual steps."""
+    is_plain = getattr(getattr(index, "dtype", None), "kind", "O") in "iuf" and len(index) > 2
+    steps = np.diff(np.asarray(index, float)) if is_plain else np.zeros(1)
+    if not np.all(steps > 0):
+        return np.empty(0, np.intp)
+    return np.flatnonzero(steps > 1.75 * np.quantile(steps, 0.5, method="lower"))

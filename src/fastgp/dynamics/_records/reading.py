@@ -8,9 +8,9 @@ import numpy as np
 
 from fastgp._util.validation import Names, check_choice
 from fastgp.dynamics._records.angles import floor_of, read_angles
-from fastgp.dynamics._records.cleaning import Cleaned, Log, clean, screen
-from fastgp.dynamics._records.clock import Clock, check_dt, shared_clock
-from fastgp.dynamics._records.findings import label_of
+from fastgp.dynamics._records.cleaning import Cleaned, Finding, Log, clean, screen
+from fastgp.dynamics._records.clock import Clock, check_dt, shared_clock, skips_of
+from fastgp.dynamics._records.findings import label_of, name_rows
 from fastgp.dynamics._records.records import Records, Source
 from fastgp.dynamics._records.tables import Table, as_signal, read_table
 
@@ -64,6 +64,8 @@ def read_records(
     _check_not_empty(signals[:, n:], labels[n:], "outside the long gaps of u")
 
     findings += [finding for part in parts for finding in part.findings]
+    for table_u, table_y, clock, log in zip(us, ys, clocks, logs, strict=True):
+        findings += [] if clock else _splices(table_u, table_y, log.name)
     split = [len(part.lengths) > 1 or part.rows.min() < 0 for part in parts for _ in part.lengths]
     ignored_u = [p.ignored[:, :n].reshape(t.values.shape) for p, t in zip(parts, us, strict=True)]
     ignored_y = [p.ignored[:, n:].reshape(t.values.shape) for p, t in zip(parts, ys, strict=True)]
@@ -176,6 +178,17 @@ def _log_of(u: Table, y: Table, clock: Clock | None, place: str) -> Log:
         labels=_labels(u, f"u{place}") + _labels(y, f"y{place}"),
         name=f"record {place[1:-1]}" if place else "the record",
     )
+
+
+def _splices(u: Table, y: Table, name: str) -> list[Finding]:
+    """An index of numbers need not be a time, so the rows that it skips are only pointed out."""
+    if not len(rows := skips_of(u.index if y.index is None else y.index)):
+        return []
+    cure = (
+        "If rows were lost or dropped there, give the frame a time index, as with "
+        "pd.to_timedelta(frame.index, unit='s'); if not, pass arrays."
+    )
+    return [(f"The index of {name} skips after {name_rows(rows)}, which splices time.", cure)]
 
 
 def _check_not_empty(signals: np.ndarray, labels: list[str], where: str) -> None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from datetime import UTC, date, datetime, tzinfo
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,7 +89,7 @@ def _is_time(dtype: Any) -> bool:
 def stamps_of(index: Any) -> np.ndarray | None:
     """As datetime64 or timedelta64. Those of a time zone are in UTC, which no summer shifts."""
     if not _is_time(getattr(index, "dtype", None)):
-        return None
+        return _parsed_stamps(index)
     if isinstance(index, np.ndarray):
         return index
     if str(index.dtype).startswith("period"):
@@ -98,3 +100,29 @@ def stamps_of(index: Any) -> np.ndarray | None:
     if stamps.dtype.kind == "O":  # Arrow's dates and zoned stamps
         stamps = np.array([getattr(stamp, "asm8", stamp) for stamp in stamps], "datetime64[ns]")
     return stamps
+
+
+def zone_of(index: Any) -> tzinfo | str | None:
+    """The time zone of stamps, or the first one's offset from UTC, if they have any."""
+    if _is_time(kind := getattr(index, "dtype", None)):
+        return getattr(kind, "tz", None) or getattr(kind, "time_zone", None)
+    return _as_datetime(next(iter(index))).tzinfo
+
+
+def _parsed_stamps(index: Any) -> np.ndarray | None:
+    """Of dates as objects or as ISO text, which is how pandas leaves those whose offset changes."""
+    if not np.iterable(index):
+        return None
+    try:
+        stamps = [_as_datetime(item) for item in index]
+    except ValueError:
+        return None
+    naive = [at.astimezone(UTC).replace(tzinfo=None) if at.tzinfo else at for at in stamps]
+    return np.array(naive, "datetime64[us]") if naive else None
+
+
+def _as_datetime(item: Any) -> datetime:
+    text = item.isoformat() if isinstance(item, date) else item
+    if not isinstance(text, str) or not re.match(r"\d{4}-\d\d-\d\d", text):
+        raise ValueError(f"{item!r} is no date.")
+    return datetime.fromisoformat(text)
