@@ -29,20 +29,29 @@ def coincide(
         found = np.where((rows >= 0) & (rows < len(size)), size[rows % len(size)], -np.inf)
         ordered = np.sort(size)
         shares = 1 - np.searchsorted(ordered, found * (1 - 1e-9)) / len(size)
-        ranked = np.sort(shares, axis=1)
-        # The chance that k events or more meet sizes as rare as the k-th rarest.
-        chances = np.where(
-            ranked <= 0.3, scipy.special.bdtrc(np.arange(len(events)), len(events), ranked), 1
-        )
-        lag, k = np.unravel_index(np.argmin(chances), chances.shape)
-        if chances[lag, k] < _JOINT_CHANCE:
-            met |= shares[lag] <= ranked[lag, k]
+        met |= _jointly_rare(shares)
         # One event alone needs a size that stands out from nearly all others.
         rivals = len(size) - np.searchsorted(ordered, 0.7 * found)
         chance = rivals * np.maximum(lags, 1) / len(size)
         least = np.maximum(3, np.sqrt(heights)) * np.quantile(size, 0.97)
         rare = (chance < _LONE_CHANCE) | ((chance < 3 * _LONE_CHANCE) & (found > 4 * least))
         met |= (rare & (found > least)).any(axis=0)
+    return met
+
+
+def _jointly_rare(shares: Array) -> Mask:
+    """The events that meet rare sizes at one lag, given how rare each is, (lags, events)."""
+    met = np.zeros(shares.shape[1], bool)
+    while len(rest := np.flatnonzero(~met)):
+        ranked = np.sort(shares[:, rest], axis=1)
+        # The chance that k events or more meet sizes as rare as the k-th rarest.
+        chances = scipy.special.bdtrc(np.arange(len(rest)), len(rest), ranked)
+        chances[ranked > 0.3] = 1
+        lag, k = np.unravel_index(np.argmin(chances), chances.shape)
+        if chances[lag, k] >= _JOINT_CHANCE:
+            break
+        met |= shares[lag] <= ranked[lag, k]
+        shares = shares[lag, None]  # The other events may meet lesser sizes at the same lag.
     return met
 
 

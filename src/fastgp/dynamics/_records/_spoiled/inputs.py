@@ -7,6 +7,7 @@ record is wrong, by not answering what it shows, or by answering what it does no
 from __future__ import annotations
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from fastgp.dynamics._records._spoiled.arx import (
     widened,
 )
 from fastgp.dynamics._records._spoiled.causes import coincide
-from fastgp.dynamics._records._spoiled.levels import bumps, credible, far_out, levels_of
+from fastgp.dynamics._records._spoiled.levels import bumps, credible, far_out, levels_of, quantum_of
 from fastgp.dynamics._records.gaps import Mask, mask_of, runs_of
 
 _EVIDENCE = 50  # the chi-square from which an output counts as depending on an input
@@ -33,6 +34,14 @@ _CODED = 1000.0
 _BRIEF = 3  # rows
 _SHORTEST_SPELL = 15
 _UNREST = 1.4  # how much larger than elsewhere the innovations are under a frozen input
+
+
+class _Echo(NamedTuple):
+    """An output that depends on an input."""
+
+    taps: Array  # of that input
+    errors: Array  # the innovations; NaN where there is none
+    y: Array
 
 
 def find_input_faults(u: Array, y: Array) -> tuple[Mask, Mask]:
@@ -48,15 +57,17 @@ def find_input_faults(u: Array, y: Array) -> tuple[Mask, Mask]:
     outputs = [column for column in y.T if np.sum(~np.isnan(column)) >= FEWEST_SAMPLES]
     if not suspects.any() or not outputs:
         return spikes, frozen
-    repaired, models = filled(np.where(far | odd, np.nan, u)), []
+    repaired, models = _repaired(u, far | odd), []
     for column in outputs:
         model = fit_arx(column, np.where(suspects, np.nan, u))
         errors = model.innovations(model.restored(column, repaired)[0], repaired)
         errors[np.isnan(column) | (np.arange(len(column)) < len(model.a))] = np.nan
-        models.append((model, errors))
+        models.append((model, errors, column))
     for j in np.flatnonzero(suspects.any(axis=0)):
-        heard = [(model.b[j], errors) for model, errors in models if model.evidence[j] > _EVIDENCE]
-        sizes = [np.nan_to_num(abs(errors)) for _, errors in models]
+        heard = [
+            _Echo(model.b[j], *rest) for model, *rest in models if model.evidence[j] > _EVIDENCE
+        ]
+        sizes = [np.nan_to_num(abs(errors)) for _, errors, _ in models]
         spikes[:, j] = _unanswered(far[:, j], u[:, j], sizes, outputs, bool(heard))
         x = np.where(far[:, j], np.nan, u[:, j])
         if heard:
@@ -67,6 +78,18 @@ def find_input_faults(u: Array, y: Array) -> tuple[Mask, Mask]:
             spikes[:, j] |= denied
         frozen[:, j] = _belied(spells[:, j], u[:, j], repaired[:, j], heard)
     return spikes, frozen
+
+
+def _repaired(u: Array, wrong: Mask) -> Array:
+    """u with guesses in place of `wrong`: on a straight line, or nearer the mean if it is rough."""
+    sound = np.where(wrong, np.nan, u)
+    repaired = filled(sound)
+    for j in np.flatnonzero(wrong.any(axis=0)):
+        x = sound[:, j] - (mean := repaired[:, j].mean())
+        line = (x[2:] + x[:-2]) / 2 + 0 * x[1:-1]
+        share = np.nansum(line * x[1:-1]) / (np.nansum(line**2) + 1e-300)
+        repaired[wrong[:, j], j] -= np.clip(1 - share, 0, 1) * (repaired[wrong[:, j], j] - mean)
+    return repaired
 
 
 def _far_tiers(x: Array) -> Mask:
@@ -107,16 +130,14 @@ def _unanswered(far: Mask, x: Array, sizes: list[Array], outputs: list[Array], h
     return mask_of(starts[wrong], stops[wrong], len(far))
 
 
-def _denied(
-    odd: Mask, heights: Array, x: Array, heard: list[tuple[Array, Array]], sizes: list[Array]
-) -> Mask:
+def _denied(odd: Mask, heights: Array, x: Array, heard: list[_Echo], sizes: list[Array]) -> Mask:
     """The excursions of which the outputs show nothing, although they would have to."""
     rows, denied = np.flatnonzero(odd), np.zeros(len(odd), bool)
     if not len(rows):
         return denied
     # The height that each output implies, averaged by its precision.
     total, precision, seen = np.zeros(len(odd)), 0.0, np.zeros(len(odd), bool)
-    for taps, errors in heard:
+    for taps, errors, _ in heard:
         implied = matched(np.nan_to_num(errors), taps)
         share = matched(1.0 * ~np.isnan(errors), taps**2) * np.sum(taps**4) / (taps @ taps)
         seen |= share > 0.7 * np.median(share)
@@ -135,7 +156,7 @@ def _denied(
     sure = silent & (logged - shown > _SIGMAS * noise)
     together = np.sum(logged * (logged - shown)) / np.linalg.norm(logged) > _SIGMAS * noise
     # A plant that saturates answers large pulses only a little, but all of them.
-    large = logged >= np.quantile(logged, 0.9) / 3
+    large = logged >= np.quantile(logged, 0.9) / 2
     answers = np.sum(np.clip(shown / doubt, -3, 3)[large]) / np.sqrt(large.sum()) > 3
     wrong = sure & (shown < noise) if answers else silent if together else sure
     denied[rows] = wrong & ~coincide(rows, sizes, 1) if answers else wrong
@@ -164,20 +185,26 @@ def _helps(rows: Mask, column: int, u: Array, outputs: list[Array]) -> bool:
     return bool(misfits[0] < misfits[1])
 
 
-def _belied(spells: Mask, x: Array, repaired: Array, heard: list[tuple[Array, Array]]) -> Mask:
+def _belied(spells: Mask, x: Array, repaired: Array, heard: list[_Echo]) -> Mask:
     """The spells in which an output keeps being surprised, as it would be by a moving input."""
     belied, rows = np.zeros(len(spells), bool), np.flatnonzero(~np.isnan(x))
     firsts, ends = runs_of(spells[rows])
     low, high = np.quantile(repaired, [0.05, 0.95])  # Beyond these, a linear model may be biased.
     # The effect of a slow input shows better in the mean of a few innovations.
-    for (taps, errors), width in itertools.product(heard if len(firsts) else (), (1, 6)):
+    for (taps, errors, y), width in itertools.product(heard if len(firsts) else (), (1, 6)):
         means = filtered(np.nan_to_num(errors), np.ones(width))
         effect = filtered(filtered(repaired, taps), np.ones(width)).std()
         delay, known = int(np.argmax(abs(taps))), ~np.isnan(errors)
+        quantum = quantum_of(y[~np.isnan(y)])
         usual = scale_of(means[known & ~widened(spells, 0, delay + width)])
         for start, stop in zip(rows[firsts], rows[ends - 1] + 1, strict=True):
             during = slice(start + delay + _BRIEF + width, stop + delay)
-            if len(inside := means[during][known[during]]) >= _SHORTEST_SPELL // 2:
+            inside, levels = means[during][known[during]], y[during][known[during]]
+            # A quantised output at rest may flicker between two levels.
+            if (
+                len(inside) >= _SHORTEST_SPELL // 2
+                and np.ptp(levels[len(levels) // 3 :]) > 1.5 * quantum
+            ):
                 unrest = np.quantile(abs(inside - np.median(inside)), 0.7)
                 least = (_UNREST + 2 * np.sqrt(width / len(inside))) * usual
                 belied[start:stop] |= unrest > max(least, effect / 3)
