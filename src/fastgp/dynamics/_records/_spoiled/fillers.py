@@ -46,9 +46,13 @@ def find_wild(y: Array, u: Array) -> Mask:
             for a, b in zip(starts, stops, strict=True)
         ]
         odd = np.array(odd, bool) & ~caused(starts, u, _heights(y, far, starts))
-        if not odd.any():
+        found = mask_of(starts[odd], stops[odd], len(y))
+        if np.count_nonzero(far & ~found) > np.count_nonzero(found):  # The plant often goes there.
+            real = y[~wild & ~found]
+            found &= (y < real.min()) | (y > real.max())
+        if not found.any():
             return wild
-        wild |= mask_of(starts[odd], stops[odd], len(y))
+        wild |= found
 
 
 def _heights(y: Array, far: Mask, starts: Indices) -> Array:
