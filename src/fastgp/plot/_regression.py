@@ -71,8 +71,9 @@ def posterior(
     Examples
     --------
     >>> import numpy as np, fastgp
-    >>> X = np.linspace(0, 3, 12)
-    >>> gp = fastgp.GPRegressor().fit(X, np.sin(2 * X) + 0.1 * np.cos(40 * X))
+    >>> x = np.linspace(0, 3, 12)
+    >>> X, y = x[:, None], np.sin(2 * x) + 0.1 * np.cos(40 * x)
+    >>> gp = fastgp.GPRegressor().fit(X, y)
     >>> fastgp.plot.posterior(gp, n_samples=5).figure.savefig("posterior.png")
     """
     width, count = quantile(confidence), as_count(n_samples, "n_samples", 0)
@@ -126,8 +127,9 @@ def bounds(
     Examples
     --------
     >>> import numpy as np, fastgp
-    >>> X = np.linspace(0, 3, 12)
-    >>> gp = fastgp.GPRegressor().fit(X, np.sin(2 * X) + 0.1 * np.cos(40 * X))
+    >>> x = np.linspace(0, 3, 12)
+    >>> X, y = x[:, None], np.sin(2 * x) + 0.1 * np.cos(40 * x)
+    >>> gp = fastgp.GPRegressor().fit(X, y)
     >>> Z = np.linspace(0, 4, 50)[:, None]
     >>> (ax,) = fastgp.plot.bounds(gp, Z, {"robust": fastgp.bounds.robust(gp, Z)})
     >>> ax.get_title()
@@ -187,8 +189,8 @@ def landscape(
     Examples
     --------
     >>> import numpy as np, fastgp
-    >>> X = np.linspace(0, 3, 12)
-    >>> y = np.sin(2 * X) + 0.1 * np.cos(40 * X)
+    >>> x = np.linspace(0, 3, 12)
+    >>> X, y = x[:, None], np.sin(2 * x) + 0.1 * np.cos(40 * x)
     >>> gp = fastgp.GPRegressor(fastgp.kernels.SquaredExponential()).fit(X, y)
     >>> grid = {"lengthscale": np.geomspace(0.1, 9, 9), "noise_variance": np.geomspace(1e-4, 1, 9)}
     >>> fastgp.plot.landscape(gp, grid).get_xlabel()
