@@ -86,6 +86,11 @@ def test_noise_that_grows_with_an_input_or_the_level_is_no_set_of_outliers(make,
     assert make(robust=True).fit(x[:, None], y).outliers_.sum() <= 5
 
 
+def test_the_corners_of_a_steep_function_are_no_outliers():
+    X = np.random.default_rng(0).uniform(-3, 3, (60, 2))
+    GPRegressor(k.Matern(0.5)).fit(X, X[:, 0] * X[:, 1])
+
+
 @both_models
 def test_a_run_of_filler_values_is_named_although_they_bear_each_other_out(make):
     X, y = measured()

@@ -123,6 +123,15 @@ def test_a_noise_that_few_rows_cannot_tell_from_none_warns():
     ]
 
 
+def test_a_degenerate_part_warns_only_if_it_stands_out_of_the_noise():
+    space = Space(SE() + SE(), X, y, None)
+    objective = ExactObjective("likelihood", space.program, X, y)
+    x = np.array([0, 0, 0, space.bounds[3, 0], 0])
+    assert doubts_of(objective, space, x) == ["k1.lengthscale is at its lower limit"]
+    x[2] = -10
+    assert doubts_of(objective, space, x) == []
+
+
 def test_nothing_is_searched_if_everything_is_fixed():
     kernel = SE(2.0, 1e9, fixed=("variance", "lengthscale"))
     gp = GPRegressor(kernel, 0.1).fit(X, y)

@@ -22,6 +22,7 @@ from fastgp._core._blas import matmul
 from fastgp._core._draws import Draws, squared_row_norms
 from fastgp._gp.features import draw_affine, draw_waves
 from fastgp._gp.posterior import Expansion, Posterior
+from fastgp._util.resources import check_memory
 from fastgp._util.typing import Array
 from fastgp._util.validation import Names, as_floats, as_points, check_names
 from fastgp.kernels._program import flatten
@@ -82,6 +83,8 @@ class FunctionDraws:
         if isinstance(self._chosen, int):
             values = self._draws.at(points, [self._chosen])[0]
         else:
+            if len(points) > 1:
+                self._check_memory(points)
             values = self._draws.at(points, self._chosen)
         if one_point:
             values = values[..., 0, :]
@@ -106,6 +109,12 @@ class FunctionDraws:
     def __repr__(self) -> str:
         what = f"draw {self._chosen}" if isinstance(self._chosen, int) else f"{len(self)} draws"
         return f"<FunctionDraws: {what} on {self._d} inputs>"
+
+    def _check_memory(self, points: Array) -> None:
+        n_outputs = self._draws.at(points[:0], ()).shape[-1]
+        what = f"Calling {len(self):,} draws at {len(points):,} points"
+        cure = "Pass fewer points, or a slice of the draws."
+        check_memory(8 * len(self) * len(points) * n_outputs, what, cure)
 
     def _all(self) -> range:
         if isinstance(self._chosen, int):

@@ -23,6 +23,7 @@ _DEGENERATE = {("length", "lower"), ("period", "lower"), ("shape", "lower"), ("n
 
 _EVIDENCE = 2.0  # nats; about what a likelihood-ratio test asks for at 95%
 _SLIGHT = 0.01  # as a share of the noise
+_DROWNED = 0.1  # likewise
 _PLAIN_NOISE = 1e-2  # as a share of y's power: a tenth of its deviation
 
 
@@ -36,7 +37,8 @@ def doubts_of(objective: Evaluate, space: Space, x: Array) -> list[str]:
         if hit in binding:
             doubts.append(f"{place}, and the data ask for a value beyond it")
         elif (hit.role, hit.side) in _DEGENERATE and not hit.asked:
-            doubts.append(place)
+            if hit.role == "noise" or not _is_drowned(space, x, hit):
+                doubts.append(place)
         elif hit.role == "noise" and _could_be_noisy(objective, space, x):
             doubts.append(f"{place}, though the data are too few to rule noise out")
     return doubts
@@ -66,6 +68,12 @@ def _binding(objective: Evaluate, space: Space, x: Array, hits: list[Hit]) -> li
         return hits
     slopes = found[1]
     return [hit for hit in hits if abs(slopes[hit.at]) > _EVIDENCE]
+
+
+def _is_drowned(space: Space, x: Array, hit: Hit) -> bool:
+    """Whether the part of the kernel that has degenerated is lost in the noise."""
+    values, noise = space.unpack(x)
+    return space.variance_through(values, hit.at) < _DROWNED * float(np.median(noise))
 
 
 def _could_be_noisy(objective: Evaluate, space: Space, x: Array) -> bool:

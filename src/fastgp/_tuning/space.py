@@ -134,6 +134,15 @@ class Space:
         """The kernel's, averaged over the rows."""
         return float(Basis(self.program, values, self._X[:0]).diagonal(self._X).mean())
 
+    def variance_through(self, values: Array, at: int) -> float:
+        """What the single kernel that owns value `at` adds to the `prior_variance`."""
+        slots, without = self.program.slots, values.copy()
+        owner = next(index for index, _, places, _ in slots if at in places)
+        for index, name, places, _ in slots:
+            if index == owner and name == "variance":
+                without[places] = 0
+        return self.prior_variance(values) - self.prior_variance(without)
+
     def point_of(self, kernel: Kernel, noise: float | None) -> Array:
         """The inverse of `kernel_at`. None stands for the noise at the start."""
         _, values = flatten(kernel, self._d)

@@ -20,6 +20,8 @@ Dims: TypeAlias = int | Sequence[int] | None
 Fixed: TypeAlias = str | Sequence[str]
 Limits: TypeAlias = Mapping[str, tuple[float, float]] | None
 
+_MOST_DIMS = 10**6
+
 
 class Leaf(Kernel):
     """Keeps each argument of its constructor as an attribute of the same name."""
@@ -140,6 +142,8 @@ def as_values(value: Values, name: str) -> float | Array | None:
 
 
 def _as_dims(dims: Any) -> tuple[int, ...]:
+    if isinstance(dims, range) and dims[_MOST_DIMS:]:
+        raise ValueError(f"dims is {dims!r}, but may name at most {_MOST_DIMS:,} columns.")
     columns = tuple(as_count(i, "A column in dims", 0) for i in (dims if np.ndim(dims) else [dims]))
     if not columns or len(set(columns)) < len(columns):
         raise ValueError(f"dims is {dims!r}, but must name at least one column, and each once.")

@@ -68,7 +68,9 @@ def _outliers(fit: Fit, new: Data) -> Array:
 
 def read_rows(indices: Any, fit: Fit) -> list[int]:
     """The argument of ``remove``, as sorted and distinct rows."""
-    rows, n = np.ravel(indices), len(fit.X)
+    n = len(fit.X)
+    # A range that is longer holds a row that does not exist among these already.
+    rows = np.ravel(indices[: 2 * n + 1] if isinstance(indices, range) else indices)
     if rows.dtype == bool and np.shape(indices) == (n,):
         rows = np.flatnonzero(rows)
     if rows.size and rows.dtype.kind not in "iu":

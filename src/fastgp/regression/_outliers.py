@@ -26,6 +26,7 @@ _LOG_RANGE = 5.0  # Outliers span about two decades.
 _GROSS, _GROSS_SHARE = 7.0, 0.25
 # if they make up this share of all squared errors, or if one reaches this many deviations.
 _DOMINANT, _GLARING = 1 / 3, 25.0
+_REMOTE = 1.5  # times the usual variance of a held-out row
 _FAR = 10.0  # times the width of the middle 60% of y
 _LEAP = 4.0  # Obvious outliers lie this many times as far from the median as the next target.
 _LEAST_ROWS_TO_WARN = 15
@@ -179,7 +180,9 @@ def gross_rows(X: Array, target: Array, error: Array, variance: Array | float) -
     predicted, error = target - error, error - np.median(error)
     sizes = abs(error) / np.sqrt(np.maximum(variance, np.finfo(float).tiny))
     sizes /= max(np.median(sizes) / _MEDIAN_SIZE, 1e-100 * sizes.max()) or 1.0
-    rows = np.flatnonzero(sizes > _GROSS)
+    # A row that the others say little about may well lie at the edge of a steep function.
+    is_remote = variance > _REMOTE * np.median(variance)
+    rows = np.flatnonzero(sizes > np.where(is_remote, _GLARING, _GROSS))
     least = max(_GROSS_SHARE * np.delete(target, rows).std(), 1e-12 * abs(target).max())
     rows = rows[abs(error[rows]) > least]
     local = sizes[rows] / _local_scale(places, predicted, sizes, rows)
