@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastgp._compress.spread import responses, sampled_std
 from fastgp._compress.trial import Errors, alone, worst_rms
 from fastgp._gp.compressed import SINGLE, compression_of
 from fastgp._gp.posterior import Posterior
+from fastgp._gp.projection import project_coupling
 from fastgp._util.errors import UndefinedMeanError
 from fastgp._util.typing import Array
 from fastgp.dynamics._models.verbs import DynamicalModel
@@ -22,22 +24,32 @@ _STEPS = 4096  # in all runs of a set
 _LONGEST, _SHORTEST = 512, 8  # steps of a run
 _LONGEST_PIECE = 200  # rows of a record that a run's input follows at a stretch
 _LONGEST_HOLD = 30  # rows for which an input is held, if there is no record
+_SAMPLED, _LONGEST_SAMPLED = 512, 128  # steps that check the std of samples: in all, and in a run
 _INSIDE = 0.95  # the share of the steps that must stay near what the model knows
 _WARM_UP = 50  # rows of y that set the hidden state at the start of `at`
 _FAILURES = (FloatingPointError, UndefinedMeanError)
 
 
+class _Path(NamedTuple):
+    """A piece of one of the original's runs; see `sampled_std`."""
+
+    points: Array
+    response: Array
+    std: Array
+
+
 class _Runs(NamedTuple):
-    """The original's runs. The last three are (runs, T, columns)."""
+    """The original's runs. u, mean and std are (runs, T, columns)."""
 
     starts: Array  # (runs, n_out q)
     u: Array
     mean: Array
     std: Array
+    paths: tuple[_Path, ...] = ()
 
 
 class DynamicsTrial:
-    """See `Trial`. The std is that of the method "linear", with noise."""
+    """See `Trial`. The std, with noise, must hold for the methods "linear" and "sample"."""
 
     feeds_back = True
 
@@ -72,13 +84,14 @@ class DynamicsTrial:
         return self._errors(candidate, self.second, "mean").mean
 
     def std_error(self, candidate: Posterior, index: int) -> float:
-        return self._errors(candidate, self.second, "linear").std
+        coupling = project_coupling(self.original, candidate.expansions)
+        return self._errors(dataclasses.replace(candidate, coupling=coupling), self.second).std
 
     def measure(self, candidate: Posterior) -> Errors | None:
         report = compression_of(candidate)
         if report and report.dtype == SINGLE and not self._fits_single():
             return None
-        return self._errors(candidate, self.third, "linear")
+        return self._errors(candidate, self.third)
 
     def _fits_single(self) -> bool:
         """Exported code holds the states as floats. An angle grows, and would lose its digits."""
@@ -91,7 +104,7 @@ class DynamicsTrial:
             and (eps * abs(self.third.mean).max(axis=(0, 1)) <= 1e-2 * noise).all()
         )
 
-    def _errors(self, candidate: Posterior, runs: _Runs, method: str) -> Errors:
+    def _errors(self, candidate: Posterior, runs: _Runs, method: str = "linear") -> Errors:
         try:
             found = self._simulate(candidate, runs, method)
         except _FAILURES:
@@ -107,7 +120,14 @@ class DynamicsTrial:
         )
         # Row 0 is the start, which is given.
         ratios = change / runs.std, std / runs.std - 1
-        return Errors(*(worst_rms(ratio[:, 1:].reshape(-1, q)) for ratio in ratios))
+        errors = Errors(*(worst_rms(ratio[:, 1:].reshape(-1, q)) for ratio in ratios))
+        if method == "mean":
+            return errors
+        sampled = [
+            _floored(sampled_std(self.system, candidate, *path[:2]), runs.mean) / path.std - 1
+            for path in runs.paths
+        ]
+        return Errors(errors.mean, max(errors.std, worst_rms(np.vstack(sampled))))
 
     def _simulate(self, posterior: Posterior, runs: _Runs, method: str) -> Any:
         model = copy.copy(self.model)
@@ -143,7 +163,7 @@ class DynamicsTrial:
             try:
                 ran = self._simulate(self.original, sets[0], "mean").states
                 if shortest or (abs(ran - (low + high) / 2) <= reach).all(axis=2).mean() >= _INSIDE:
-                    return [self._know(runs) for runs in sets]
+                    return [sets[0], *map(self._know, sets[1:])]
             except _FAILURES as error:
                 if shortest:
                     raise ValueError(
@@ -155,7 +175,15 @@ class DynamicsTrial:
     def _know(self, runs: _Runs) -> _Runs:
         found = self._simulate(self.original, runs, "linear")
         mean = found.mean.reshape(*runs.u.shape[:2], -1)
-        return runs._replace(mean=mean, std=_floored(found.std.reshape(mean.shape), mean))
+        system, paths = self.system, []
+        steps = min(runs.u.shape[1] - system.history, _LONGEST_SAMPLED)
+        for u, states in zip(runs.u[: _SAMPLED // steps], found.states, strict=False):
+            points = _points_of(system, u[None], states[None])[:steps]
+            response = responses(system, points, states[system.history :][:steps])
+            std = sampled_std(system, self.original, points, response)
+            paths.append(_Path(points, response, _floored(std, mean)))
+        std = _floored(found.std.reshape(mean.shape), mean)
+        return _Runs(runs.starts, runs.u, mean, std, tuple(paths))
 
     def _draw_runs(self, count: int, steps: int) -> _Runs:
         starts = self.known[self.rng.integers(len(self.known), size=count), : self.size]

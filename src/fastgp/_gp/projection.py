@@ -12,8 +12,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 
-from fastgp._core._blas import add_gram, gram
+from fastgp._core._blas import add_gram, gram, mirror
 from fastgp._core._cholesky import pivoted_cholesky
 from fastgp._core._triangular import Triangular, from_dense
 from fastgp._gp.compressed import inverse_factor
@@ -78,17 +79,39 @@ def project_coupling(original: Posterior, expansions: Sequence[Expansion]) -> Tr
     """The `coupling` for expansions that stand in for the original's, one for one."""
     if original.coupling is None:
         return None
-    from scipy.linalg import block_diag
-
     links = {
         old: np.eye(len(old.centers))
         if new.factor is old.factor
         else _link(old, new.centers, new.factor)
         for old, new in zip(original.expansions, expansions, strict=True)
     }
-    link = block_diag(*(links[original.expansion_of(o)] for o in range(original.n_outputs)))
+    link = scipy.linalg.block_diag(
+        *(links[original.expansion_of(o)] for o in range(original.n_outputs))
+    )
     spread = original.coupling.solve(link)
     return inverse_factor(np.eye(len(link)) - gram(link.T) + gram(spread.T))
+
+
+def split_covariance(posterior: Posterior, Z: Array) -> tuple[list[Array], Array]:
+    """The joint covariance of all outputs at the m rows of Z, in two parts that add up.
+
+    Each output has an (m, m) matrix of its own. The rest is S S', for S of (outputs m) rows.
+    """
+    own, roots = {}, {}
+    for expansion in posterior.expansions:
+        root = expansion.factor.whiten(expansion.basis, Z)
+        left = bind(expansion.kernel, Z).gram()
+        add_gram(left, root.T, -1)
+        mirror(left)
+        if posterior.coupling is None:
+            root = root[:, :0] if expansion.correction is None else expansion.correction.solve(root)
+        for output in expansion.outputs:
+            own[output], roots[output] = left, root
+    outputs = range(posterior.n_outputs)
+    shared = scipy.linalg.block_diag(*(roots[output] for output in outputs))
+    if posterior.coupling is not None:
+        shared = posterior.coupling.solve(shared, overwrite=True)
+    return [own[output] for output in outputs], shared
 
 
 def _link(original: Expansion, centers: Array, factor: Triangular) -> Array:

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from fastgp._core._basis import Basis
 from fastgp._core._blas import gram, least_squares, matmul
@@ -136,8 +137,6 @@ class Target:
 
 def choose(target: Target, pool: Array, most: int) -> Indices:
     """Up to `most` rows of the pool, each the one that lowers the loss most, given those before."""
-    from scipy.linalg.blas import dgemv
-
     features = target.features(pool)
     normal, pulls = _normal_matrix(features), matmul(target.scaled, features.T)
     left = normal.diagonal().copy()
@@ -148,7 +147,9 @@ def choose(target: Target, pool: Array, most: int) -> Indices:
         row = int(np.argmax(gains))
         if not gains[row] > 0:
             break
-        column = normal[row] - (dgemv(1.0, columns[:step].T, columns[:step, row]) if step else 0)
+        column = normal[row] - (
+            scipy.linalg.blas.dgemv(1.0, columns[:step].T, columns[:step, row]) if step else 0
+        )
         columns[step] = column / np.sqrt(left[row])
         pulls -= np.outer(pulls[:, row] / np.sqrt(left[row]), columns[step])
         left -= columns[step] ** 2
@@ -198,8 +199,6 @@ def shrink(target: Target, fitted: Sum, holds: Callable[[Sum], bool], seconds: f
 
 def _move(target: Target, start: Sum, moves: int) -> Sum:
     """Descend in the centres. A column in which they all agree stays as it is."""
-    from scipy.optimize import minimize
-
     price, units = target.price(start), target.reach
     if len(start.centers) > 1:
         units = units * (np.ptp(start.centers, axis=0) > 0)
@@ -214,7 +213,7 @@ def _move(target: Target, start: Sum, moves: int) -> Sum:
     if not start.loss > 0:
         return start
     options = {"maxfun": moves, "maxiter": moves, "maxls": 8}
-    found = minimize(
+    found = scipy.optimize.minimize(
         objective, np.zeros(start.centers.size), jac=True, method="L-BFGS-B", options=options
     )
     return target.fit(place(found.x))

@@ -1,0 +1,1 @@
+"""What `fastgp.compress` gains, on the public data and on a trained plant."""
