@@ -1,9 +1,10 @@
 """Files that every later release must open, each with the results that it gave when written.
 
-``python -m tests.storage.fixtures`` writes those that the current format version lacks. It never
-replaces one.
+``python -m tests.storage.fixtures`` writes those that the current format version lacks. Until that
+version is released, ``--replace`` writes them all anew. Earlier versions are never touched.
 """
 
+import argparse
 import functools
 import json
 from pathlib import Path
@@ -28,9 +29,12 @@ def saved(name, version=VERSION):
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replace", action="store_true")
+    replace = parser.parse_args().replace
     for name in NAMES:
         path = path_of(name)
-        if not path.exists():
+        if replace or not path.exists():
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(to_bytes(fitted(name)))
             expected = {key: np.asarray(v).tolist() for key, v in results(fitted(name)).items()}

@@ -19,9 +19,16 @@ import zipfile
 import numpy as np
 
 import fastgp
-from tests.storage.fixtures import saved
+from fastgp._storage.models import VERSION
+from tests.storage.fixtures import path_of, saved
 from tests.storage.models import NAMES, contents, from_bytes, functions_of, npy, pack, unpack
 
+FILES = [
+    (name, version)
+    for version in range(VERSION, 0, -1)
+    for name in NAMES
+    if version == VERSION or path_of(name, version).exists()
+]
 MOST_SECONDS = 60  # for one case; the process is ended past it
 MOST_BYTES = 2**25
 ODD_VALUES = [
@@ -84,7 +91,8 @@ def mutate_array(data, rng):
             return npy(
                 rng.choice([array[1:], array.T, array[None], array[:0], array.astype(">f8")])
             )
-    array.flat[rng.randrange(array.size)] = rng.choice([np.nan, np.inf, 0, -1, 1e308, 5e-324])
+    if array.size:
+        array.flat[rng.randrange(array.size)] = rng.choice([np.nan, np.inf, 0, -1, 1e308, 5e-324])
     return npy(array)
 
 
@@ -111,7 +119,7 @@ def mutate(data, rng):
 def fitted_values(model):
     if isinstance(model, fastgp.Predictor):
         return contents(model)
-    return contents(model._fitted), contents(getattr(model, "training_", None))
+    return {key: contents(value) for key, value in vars(model).items() if key[0] == "_"}
 
 
 def use(model):
@@ -124,14 +132,20 @@ def use(model):
             model.log_marginal_likelihood(), model.remove(0).predictor()
     elif hasattr(model, "simulate"):
         system = model._fitted
+        u, y = np.zeros((5, system.n_inputs)), np.zeros(system.n_outputs)
         options = {"x0": z[: system.n_out * system.q], "n_samples": 2, "random_state": 0}
         for method in ("mean", "linear", "moments", "sample"):
             with contextlib.suppress(FloatingPointError, np.linalg.LinAlgError):
-                model.simulate(np.zeros(5), method=method, include_noise=True, **options)
+                model.simulate(u, method=method, include_noise=True, **options)
+        with contextlib.suppress(FloatingPointError, np.linalg.LinAlgError):
+            running = model.filter(offset=True)
+            running.step(u[0], y), running.step(u[0], y), running.output
+        repr(model.report_), model.report_._repr_html_()
 
 
-def try_one(name, rng):
-    data, has_checksum = mutate(saved(name), rng)
+def try_one(name, version, rng):
+    original = saved(name, version)
+    data, has_checksum = mutate(original, rng)
     tracemalloc.start()
     try:
         model = from_bytes(data, max_bytes=MOST_BYTES, **functions_of(name))
@@ -143,7 +157,7 @@ def try_one(name, rng):
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert peak < MOST_BYTES, f"loading took {peak} bytes"
-    same = fitted_values(model) == fitted_values(from_bytes(saved(name), **functions_of(name)))
+    same = fitted_values(model) == fitted_values(from_bytes(original, **functions_of(name)))
     assert same or not has_checksum, "a changed model passed its checksum"
     use(model)
     return "same" if same else "changed"
@@ -158,7 +172,7 @@ def main():
     for case in range(options.cases):
         faulthandler.dump_traceback_later(MOST_SECONDS, exit=True)
         try:
-            counts[try_one(NAMES[case % len(NAMES)], random.Random(f"{options.seed} {case}"))] += 1
+            counts[try_one(*FILES[case % len(FILES)], random.Random(f"{options.seed} {case}"))] += 1
         except Exception:
             print(f"Case {case} of seed {options.seed} failed.", file=sys.stderr)
             raise

@@ -57,6 +57,25 @@ def _sparse():
     return fastgp.SparseGPRegressor(6, max_moves=3).fit(X, np.column_stack([y, X[:, 1] * y]))
 
 
+def _spoiled(model):
+    """Weights, one of them 0, a missing value and an outlier."""
+    X, noise = problem(24, 1)[0], np.random.default_rng(0).normal(0, 0.02, (24, 2))
+    Y, weights = np.column_stack([np.sin(X), np.cos(X)]) + noise, np.linspace(1, 2, 24)
+    Y[3, 0], Y[8, 1], weights[5] = np.nan, 9.0, 0.0
+    return model.set_params(robust=True, missing="skip").fit(X, Y, sample_weight=weights)
+
+
+def _log():
+    """Two records with a clock, gaps, and inputs that act at different times."""
+    u, x = record(120)
+    times = pd.to_timedelta(0.25 * np.arange(120), unit="s")
+    log = pd.DataFrame({"valve": u, "fan": np.roll(u, 40), "Öl °C": x[:, 0]}, times)
+    log.iloc[20:23, 2] = log.iloc[90, 1] = np.nan
+    parts = log.iloc[:70], log.iloc[70:]
+    model = fastgp.GPNOE(2, 1, n_inducing=5, delay=[2, 0], training="prediction")
+    return model.fit([part.iloc[:, :2] for part in parts], [part.iloc[:, 2:] for part in parts])
+
+
 def _noe():
     u, x = record()
     return fastgp.GPNOE(2, 2, n_inducing=6).fit(pd.DataFrame({"valve": u}), x[:, 0])
@@ -118,7 +137,10 @@ _MAKERS = {
     "exact": _exact,
     "every_kernel": _every_kernel,
     "sparse": _sparse,
+    "robust": lambda: _spoiled(fastgp.GPRegressor(restarts=1)),
+    "robust_sparse": lambda: _spoiled(fastgp.SparseGPRegressor(5, max_moves=0)),
     "noe": _noe,
+    "log": _log,
     "ssm": _ssm,
     "hidden": _hidden,
     "callables": _callables,
@@ -158,8 +180,9 @@ def results(model):
     Z = np.sin(np.arange(4.0 * d).reshape(4, d))
     found = dict(zip(["mean", "variance", "jacobian"], predictor.linearize(Z), strict=False))
     if hasattr(model, "simulate"):
-        x0 = np.full(d - getattr(model, "n_in", 1), 0.1)
-        found["run"] = model.simulate(np.cos(np.arange(8.0)), x0=x0).mean
+        system = model._fitted
+        u = np.cos(np.arange(8.0 * system.n_inputs)).reshape(8, -1)
+        found["run"] = np.asarray(model.simulate(u, x0=np.full(system.n_out * system.q, 0.1)).mean)
     elif hasattr(model, "predict"):
         found["log_likelihood"] = model.log_marginal_likelihood()
     return found
