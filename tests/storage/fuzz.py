@@ -127,7 +127,7 @@ def use(model):
     predictor = model if isinstance(model, fastgp.Predictor) else model.predictor()
     z = np.zeros(predictor._posterior.d)
     predictor.linearize(z), predictor.hessian(z)
-    if hasattr(model, "remove"):
+    if hasattr(model, "remove") and not model.compression_:
         with contextlib.suppress(np.linalg.LinAlgError):
             model.log_marginal_likelihood(), model.remove(0).predictor()
     elif hasattr(model, "simulate"):

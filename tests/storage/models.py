@@ -146,6 +146,8 @@ _MAKERS = {
     "callables": _callables,
     "every_field": _every_field,
     "angle": _angle,
+    "compressed": lambda: fastgp.compress(fitted("robust"), 0.3),
+    "compressed_noe": lambda: fastgp.compress(fitted("noe"), 0.3),
     "predictor": lambda: fitted("exact").predictor(),
 }
 NAMES = list(_MAKERS)
@@ -183,7 +185,7 @@ def results(model):
         system = model._fitted
         u = np.cos(np.arange(8.0 * system.n_inputs)).reshape(8, -1)
         found["run"] = np.asarray(model.simulate(u, x0=np.full(system.n_out * system.q, 0.1)).mean)
-    elif hasattr(model, "predict"):
+    elif hasattr(model, "predict") and not model.compression_:
         found["log_likelihood"] = model.log_marginal_likelihood()
     return found
 

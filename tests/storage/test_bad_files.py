@@ -79,6 +79,13 @@ BAD_HEADERS = [
     ("every_field", "fitted.dynamics.input_mean", None, "feedthrough needs input_mean"),
     ("every_field", "fitted.dynamics.drift_pole", None, "needs drift_pole"),
     ("every_field", "fitted.dynamics.sample_time", 0, "positive number of seconds"),
+    ("log", "fitted.report.ignored_y.0.shape", [2, 1], "ascending whole numbers from 0 to 1"),
+    ("log", "fitted.report.ignored_u.0.shape", [10**6, 10**6], "too large"),
+    ("log", "fitted.excerpt.u", {"array": "excerpt/y.npy"}, r"excerpt.u has shape"),
+    ("robust", "fitted.regression.outliers", None, "must be the centres"),
+    ("robust", "fitted.regression.missing", {"array": "data/targets.npy"}, "only 0 and 1"),
+    ("compressed", f"{POSTERIOR}.compression.dtype", "float16", "must be one of"),
+    ("compressed", f"{POSTERIOR}.compression", None, "must be the centres"),
     ("angle", "fitted.dynamics.angles", [1], "different outputs below 1"),
     ("angle", "fitted.dynamics.angle_floors", ["nan"], "must be finite"),
 ]

@@ -22,8 +22,9 @@ FILES = sorted(FOLDER.glob("*/*.zip"))
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_a_file_of_any_version_gives_the_results_that_it_gave_when_written(path):
     found = results(fastgp.load(path, **functions_of(path.stem)))
+    tolerance = 1e-3 if "compressed" in path.stem else 1e-6  # Other CPUs round in other places.
     for key, expected in json.loads(path.with_suffix(".json").read_text()).items():
-        assert_close(found[key], expected, 1e-6)  # Other CPUs round in other places.
+        assert_close(found[key], expected, tolerance)
 
 
 @pytest.mark.parametrize("name", NAMES)

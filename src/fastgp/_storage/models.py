@@ -4,12 +4,18 @@ from typing import Any, get_args
 
 from fastgp._core._predictor import Predictor
 from fastgp._core.config import version
+from fastgp._gp.compressed import compression_of
 from fastgp._storage.archive import BadFile
 from fastgp._storage.arguments import read_argument, write_argument
 from fastgp._storage.dynamics import read_system, write_system
 from fastgp._storage.header import Json, Node, Reader, Writer, checksum
 from fastgp._storage.posterior import read_posterior, write_posterior
-from fastgp._storage.regression import read_exact_fit, read_sparse_fit, write_fit
+from fastgp._storage.regression import (
+    read_compressed_fit,
+    read_exact_fit,
+    read_sparse_fit,
+    write_fit,
+)
 from fastgp._storage.reports import (
     read_excerpt,
     read_report,
@@ -72,6 +78,8 @@ def read_model(reader: Reader) -> Model:
         model._report = fitted["training"].optional(read_training)
         model._page = fitted.get("report").optional(read_report)
         model._excerpt = fitted.get("excerpt").optional(read_excerpt, model._system)
+    elif model is not None and compression_of(posterior):
+        model._fit = read_compressed_fit(fitted["regression"], posterior)
     elif model is not None:
         read_fit = read_exact_fit if kind is GPRegressor else read_sparse_fit
         model._fit = read_fit(fitted["regression"], posterior)
