@@ -1,11 +1,14 @@
 """Measures exported C on models of a nonlinear spring."""
 
-import argparse
-from pathlib import Path
-
 import numpy as np
 
 import fastgp
+
+MODELS = {
+    "GPNOE()": fastgp.GPNOE(),
+    "GPSSM(n_states=4)": fastgp.GPSSM(n_states=4),
+    "GPNOE(n_inducing=10)": fastgp.GPNOE(n_inducing=10),
+}
 
 
 def spring(steps: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -19,13 +22,5 @@ def spring(steps: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     return u, y + 0.03 * y.std() * rng.standard_normal(steps)
 
 
-def models(description: str | None) -> dict[str, fastgp.GPNOE | fastgp.GPSSM]:
-    """Those that the command line names, or else two that are trained on the spring."""
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("files", nargs="*", type=Path, help="saved models of one input and output")
-    if files := parser.parse_args().files:
-        return {path.stem: fastgp.load(path) for path in files}
-    untrained = {"GPNOE()": fastgp.GPNOE(), "GPSSM(n_states=4)": fastgp.GPSSM(n_states=4)}
-    return {
-        name: m.set_params(progress=False).fit(*spring(1200, 0)) for name, m in untrained.items()
-    }
+def trained(name: str) -> fastgp.GPNOE | fastgp.GPSSM:
+    return MODELS[name].set_params(progress=False).fit(*spring(1200, 0))

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import fastgp
-from bench.exported import models, spring
+from bench.exported import MODELS, spring, trained
 
 TOLERANCE = 0.3
 STEPS, KNOWN_INSTRUCTIONS = 300, 2_000_000
@@ -25,6 +25,7 @@ COMPILE = (
 )
 # With -icount, the emulated clock counts instructions.
 EMULATE = "qemu-system-arm -M mps2-an386 -nographic -semihosting -icount shift=0 -kernel"
+PROGRAMS = COMPILE.split()[0], EMULATE.split()[0]
 
 
 def run(command: str, folder: Path) -> str:
@@ -61,12 +62,12 @@ def emulate(u: np.ndarray, x0: np.ndarray, folder: Path) -> tuple[np.ndarray, np
 
 
 def main() -> None:
-    if not (shutil.which(f"{TOOLS}gcc") and shutil.which(EMULATE.split()[0])):
+    if not all(map(shutil.which, PROGRAMS)):
         sys.exit(__doc__)
-    trained, u = models(__doc__), spring(STEPS, 1)[0]
+    u = spring(STEPS, 1)[0]
     print("| Model | Centres | Flash, bytes | State + stack, bytes | Instructions a step | Gap |")
-    for name, model in trained.items():
-        small = model if model.compression_ else fastgp.compress(model, TOLERANCE)
+    for name in MODELS:
+        small = fastgp.compress(trained(name), TOLERANCE)
         if small.compression_.dtype != np.float32:
             print(f"| `{name}` | does not hold in float32 |")
             continue

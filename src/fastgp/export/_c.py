@@ -10,7 +10,7 @@ from fastgp.export._c_dynamics import system_code
 from fastgp.export._c_filter import filter_code
 from fastgp.export._c_names import check_name
 from fastgp.export._c_posterior import posterior_code
-from fastgp.export._c_precision import Precision, precision_of
+from fastgp.export._c_precision import FLOAT, Precision, precision_of
 from fastgp.export._c_text import Code, comment, define, number, packaged, string
 from fastgp.export._parts import Exportable, posterior_of, system_of
 
@@ -19,6 +19,11 @@ _INLINE = """\
 #define INLINE static inline __attribute__((unused, always_inline))
 #else
 #define INLINE static inline
+#endif"""
+
+_WHOLE_ORDERS = """\
+#if defined(__GNUC__) || defined(__clang__) /* A kernel's order is exact as a float. */
+#pragma GCC diagnostic ignored "-Wconversion"
 #endif"""
 
 
@@ -138,6 +143,7 @@ def _source(name: str, code: Code, precision: Precision) -> str:
         comment(f"Written by fastgp.export.to_c; see {name}.h. Do not compile it with -ffast-math.")
         + f'\n#include "{name}.h"',
         _INLINE,
+        *([_WHOLE_ORDERS] if precision is FLOAT else []),
         *(precision.text(text, guards=True) for text in shared),
         *map(precision.text, own),
     ]

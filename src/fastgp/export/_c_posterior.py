@@ -13,6 +13,7 @@ from fastgp.export._c_text import Code, Function, comment, define, indent, numbe
 from fastgp.export._parts import Product, Profile, products_of
 
 _PADDING = 8  # the largest BLOCK of _runtime.h
+_FEW = 24  # centres, below which half a block of padding takes a noticeable time
 
 
 class ExpansionCode:
@@ -82,8 +83,9 @@ class ExpansionCode:
     def _over_centers(self, lines: list[str]) -> list[str]:
         """The loop that runs `lines` for the centre c, number j + l, which is in lane l."""
         center = f"const double *c = centers_{self._index} + j + l;"
-        lanes = ["for (int l = 0; l < BLOCK; l++) {", *indent([center, *lines]), "}"]
-        return [f"for (int j = 0; j < {self._n}; j += BLOCK) {{", *indent(lanes), "}"]
+        block = "HALF_BLOCK" if self._n < _FEW and -self._n % _PADDING >= _PADDING / 2 else "BLOCK"
+        lanes = [f"for (int l = 0; l < {block}; l++) {{", *indent([center, *lines]), "}"]
+        return [f"for (int j = 0; j < {self._n}; j += {block}) {{", *indent(lanes), "}"]
 
     def _add_mean(self) -> str:
         e = self._index
@@ -196,10 +198,10 @@ def posterior_code(posterior: Posterior, name: str, mean_only: bool) -> Code:
         f"void {name}_mean(const double z[{d}], double mean[{q}])",
         [
             f"double sum[{q}] = {{0}};",
-            *(line for expansion in expansions for line in expansion.mean()),
             f"{each_output} {{",
             f"    {each_input} sum[o] += slope[o][i] * (z[i] - origin[i]);",
             "}",
+            *(line for expansion in expansions for line in expansion.mean()),
             f"{each_output} mean[o] = intercept[o] + sum[o];",
         ],
     )

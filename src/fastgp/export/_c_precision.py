@@ -61,16 +61,18 @@ class Precision:
             f"over it vectorise. From q = {self.bias - 1} on, a mask makes it 0."
         )
         body = [
-            f"{number} x, limit, power;",
+            f"{number} x, limit, big, n, power;",
             "if (sizeof x.value != sizeof x.bits) return exp2(-q);",
             f"x.value = fabs(q), limit.value = {self.bias - 1};",
             f"{self.pattern} keep = 0 - ((x.bits - limit.bits) >> (8 * sizeof x.bits - 1));",
             "x.bits &= keep;",
-            "int n = (int)(x.value + 0.5);",
-            "double r = x.value - (double)n, r2 = r * r;",
+            f"big.value = {2.0**self.mantissa}; /* A sum with it is rounded to a whole number. */",
+            "n.value = x.value + big.value;",
+            "n.bits |= big.bits; /* They are set, but now no compiler can cancel the two terms. */",
+            "double r = x.value - (n.value - big.value), r2 = r * r;",
             f"double p = {pairs[-1]};",
             *(f"p = p * r2 + ({pair});" for pair in reversed(pairs[:-1])),
-            f"power.bits = (({self.pattern})({self.bias} - n) << {self.mantissa}) & keep;",
+            f"power.bits = (({self.bias} - n.bits) << {self.mantissa}) & keep;",
             "return (p * r + 1) * power.value;",
         ]
         return f"{head}\n{define('INLINE double decay(double q)', body)}\n#define v_decay decay"

@@ -5,6 +5,7 @@
 #else
 #define BLOCK 1
 #endif
+#define HALF_BLOCK ((BLOCK + 1) / 2)
 
 #define LARGEST 1e150 /* Beyond it a run has diverged. */
 
