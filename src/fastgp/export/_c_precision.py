@@ -61,15 +61,16 @@ class Precision:
             f"over it vectorise. From q = {self.bias - 1} on, a mask makes it 0."
         )
         body = [
-            f"{number} x, limit, big, n, power;",
+            f"{number} x, limit, big, n, whole, power;",
             "if (sizeof x.value != sizeof x.bits) return exp2(-q);",
             f"x.value = fabs(q), limit.value = {self.bias - 1};",
             f"{self.pattern} keep = 0 - ((x.bits - limit.bits) >> (8 * sizeof x.bits - 1));",
             "x.bits &= keep;",
             f"big.value = {2.0**self.mantissa}; /* A sum with it is rounded to a whole number. */",
             "n.value = x.value + big.value;",
-            "n.bits |= big.bits; /* They are set, but now no compiler can cancel the two terms. */",
-            "double r = x.value - (n.value - big.value), r2 = r * r;",
+            "n.bits |= big.bits; /* No bit changes here or below, but no term can be cancelled. */",
+            "whole.value = n.value - big.value, whole.bits &= keep;",
+            "double r = x.value - whole.value, r2 = r * r;",
             f"double p = {pairs[-1]};",
             *(f"p = p * r2 + ({pair});" for pair in reversed(pairs[:-1])),
             f"power.bits = (({self.bias} - n.bits) << {self.mantissa}) & keep;",
