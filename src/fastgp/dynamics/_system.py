@@ -9,6 +9,7 @@ from fastgp._gp.posterior import Posterior
 from fastgp._util.frozen import Frozen
 from fastgp._util.typing import Array
 from fastgp._util.validation import Names
+from fastgp.kernels import Kernel, Sum
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,8 @@ class System(Frozen):
 
     dt: float | None = None  # seconds a row
 
+    has_added_terms: bool = False  # whether the last term of each kernel came from an update
+
     @cached_property
     def q(self) -> int:
         return self.posterior.n_outputs
@@ -76,6 +79,12 @@ class System(Frozen):
     def delay(self) -> int:
         """The shortest dead time."""
         return min(self.delays, default=1)
+
+    @property
+    def kernels(self) -> list[tuple[Kernel, Kernel | None]]:
+        """For each value of f, the kernel of its fit and any term that an update has added."""
+        kernels = [self.posterior.expansion_of(i).kernel for i in range(self.q)]
+        return [_split(kernel) if self.has_added_terms else (kernel, None) for kernel in kernels]
 
     @property
     def process_variance(self) -> Array:
@@ -110,3 +119,10 @@ class System(Frozen):
     def seconds_a_step(self) -> float:
         """Roughly, for one evaluation of f."""
         return 2e-8 + sum(part.basis.seconds_per_row for part in self.posterior.expansions)
+
+
+def _split(kernel: Kernel) -> tuple[Kernel, Kernel | None]:
+    if not isinstance(kernel, Sum) or len(kernel.parts) < 2:
+        return kernel, None
+    *fitted, added = kernel.parts
+    return Sum(*fitted) if len(fitted) > 1 else fitted[0], added

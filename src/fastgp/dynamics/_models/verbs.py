@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, overload
 
 from fastgp._core._predictor import Predictor
 from fastgp._core._stepper import Stepper
@@ -12,6 +12,7 @@ from fastgp._gp.estimator import Estimator
 from fastgp._util.errors import not_fitted
 from fastgp._util.typing import Array, Seed
 from fastgp._util.validation import as_count, check_choice
+from fastgp.dynamics._models.updating import learn_more
 from fastgp.dynamics._run.filtering import Filter, start_filter
 from fastgp.dynamics._run.free_run import free_run
 from fastgp.dynamics._run.job import METHODS
@@ -23,6 +24,7 @@ from fastgp.dynamics._run.start import read_start
 from fastgp.dynamics._run.stepping import start_stepper
 from fastgp.dynamics._run.trajectory import Trajectory
 from fastgp.dynamics._system import System
+from fastgp.kernels import Kernel
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -50,6 +52,13 @@ class DynamicalModel(Estimator):
     def compression_(self) -> Compression | None:
         """What `fastgp.compress` changed, or None if this model did not come from it."""
         return compression_of(self._fitted.posterior)
+
+    @property
+    def added_kernel_(self) -> Kernel | list[Kernel] | None:
+        """The term that `update` has added to ``kernel_``, in the same form; usually None."""
+        system = self._fitted
+        terms = [added for _, added in system.kernels if added is not None]
+        return terms[0] if system.flat and len(terms) == 1 else terms or None
 
     def predictor(self) -> Predictor:
         """A frozen, thread-safe, picklable snapshot of the learned map, for inner loops.
@@ -377,6 +386,44 @@ class DynamicalModel(Estimator):
         (array([[0.5]]), array([[1.]]), array([0.4]))
         """
         return linearize_at(self._fitted, u, x)
+
+    def update(self, u: Any, y: Any, *, max_centers: int | None = None) -> Self:
+        """Learn from one more record, in a time that does not grow with those before it.
+
+        The present posterior is the prior, so all records count alike. The structure and the
+        fit's hyperparameters stay, and centres are added where the new data lie. Only if the
+        kernel cannot explain the record, as when small inputs had shown no bend, does it gain a
+        term, ``added_kernel_``; ``optimize=None`` forbids that.
+
+        Parameters
+        ----------
+        u, y : array_like or data frame
+            A record or lists of records, as in ``fit``.
+        max_centers : int, optional
+            The budget for each output or state. By default it is 192, or 768 over their number if
+            that is less, and never below what the model has.
+
+        Returns
+        -------
+        self
+            Steppers, filters and predictors that were made earlier keep the earlier model. A
+            compressed model becomes a plain one.
+
+        Examples
+        --------
+        >>> import fastgp, numpy as np
+        >>> def plant(u):
+        ...     return np.convolve(np.tanh(u), [0, *0.5 ** np.arange(20)])[: len(u)]
+        >>> u = np.sin(np.arange(150.0) ** 2)
+        >>> model = fastgp.GPNOE(1, 1).fit(0.1 * u, plant(0.1 * u))
+        >>> model.score(-2 * u, plant(-2 * u)) > 0.9
+        False
+        >>> model.update(2 * u, plant(2 * u)).score(-2 * u, plant(-2 * u)) > 0.999
+        True
+        """
+        budget = None if max_centers is None else as_count(max_centers, "max_centers")
+        learn_more(self, u, y, budget)
+        return self
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._system is not None

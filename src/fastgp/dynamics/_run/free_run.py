@@ -65,4 +65,5 @@ def free_run(
         states[at[0]],
         u.labels,
         system.output_names,
+        system.angles,
     )

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy
 
+from fastgp._util.resources import check_memory
 from fastgp._util.typing import Array
 from fastgp._util.validation import Names, as_floats
 from fastgp.dynamics._run.divergence import check_observed
@@ -18,7 +20,6 @@ from fastgp.dynamics._system import System
 
 if TYPE_CHECKING:
     import control
-    import scipy.signal
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,9 +84,7 @@ class Linearization:
         >>> linear.to_scipy().step(n=3)[1][0].ravel().round(1)
         array([0. , 1. , 1.5])
         """
-        from scipy.signal import StateSpace
-
-        return StateSpace(self.A, self.B, self.C, self.D, dt=self.dt or True)
+        return scipy.signal.StateSpace(self.A, self.B, self.C, self.D, dt=self.dt or True)
 
     def to_control(self) -> control.StateSpace:
         """The model for python-control, with the names of its signals.
@@ -123,6 +122,9 @@ def linearize_at(system: System, u: Any, x: Any) -> Linearization:
     if u is None and system.n_inputs:
         raise ValueError(f"u is None, but this model has {system.n_inputs} input(s). Pass u.")
     u = read_row(np.empty(0) if u is None else u, "u", system.n_inputs, system.input_names, False)
+    most = system.n_out * system.q + sum(system.delays) + system.n_in * system.n_inputs
+    what = f"A linear model with about {most:,} states, one for each row of a lag or dead time,"
+    check_memory(24 * most**2, what, "Leave the dead time out of the model, and add it later.")
     n, q, held = system.n_out * system.q, system.q, _held_inputs(system)
     line = u[[j for _, j in held]]
     if x is None:

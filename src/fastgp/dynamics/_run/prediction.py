@@ -25,19 +25,28 @@ from fastgp.dynamics._system import System
 _DOUBLES_AT_A_TIME = 2**20
 
 
-def read_test_records(system: System, u: Any, y: Any, verb: str) -> tuple[Records, list[slice]]:
-    """Records of the system's signals, and their unbroken stretches that leave a row to predict."""
+def read_signals(
+    system: System, u: Any, y: Any, verb: str, angles: Any = (), bad_data: str = "keep"
+) -> Records:
+    """Records that must be of the system's signals, at its sample time."""
     if y is None:
         raise ValueError(f"y is None. {verb} reads measured outputs; simulate runs without them.")
     names = system.input_names, system.output_names
-    records = read_records(u, y, input_names=names[0], output_names=names[1], dt=system.dt)
+    records = read_records(
+        u, y, angles, bad_data, input_names=names[0], output_names=names[1], dt=system.dt
+    )
     for name, found, width in ("u", records.u, system.n_inputs), ("y", records.y, system.n_outputs):
         if found.shape[1] != width:
             raise ValueError(
                 f"{name} has {found.shape[1]} column(s), but this model was fitted on {width}. "
                 "Pass a record of the same signals."
             )
-    k = system.least_past
+    return records
+
+
+def read_test_records(system: System, u: Any, y: Any, verb: str) -> tuple[Records, list[slice]]:
+    """Records of the system's signals, and their unbroken stretches that leave a row to predict."""
+    records, k = read_signals(system, u, y, verb), system.least_past
     return records, [slice(row + 1 - k, row + 1 + steps) for row, steps in records.spans(k)]
 
 
@@ -46,6 +55,7 @@ def predict_ahead(
 ) -> list[Any]:
     """The mean, and for the method "linear" the std too, each shaped like the user's y."""
     records, stretches = read_test_records(system, u, y, "predict")
+    system = _with_drift_at(system, horizon)
     found = np.full((1 + (method == "linear"), *records.y.shape), np.nan)
     with Progress(progress, "predict") as bar:
         for rows in stretches:
@@ -53,6 +63,17 @@ def predict_ahead(
             ahead.fill(records.y[rows], found[:, rows])
     shaping = dataclasses.replace(records, flat=system.flat)
     return [shaping.as_given(values) for values in found]
+
+
+def _with_drift_at(system: System, horizon: int) -> System:
+    """Drift is what a free run misses. Process noise lets a model follow it, up to the horizon.
+
+    One step ahead, the noises hold all of such a model's error, since they were fitted to that.
+    """
+    drift, pole = system.drift_variance, system.drift_pole
+    if drift is None or pole is None or not system.process_covariance.any():
+        return system
+    return dataclasses.replace(system, drift_variance=drift * (1 - pole ** (2.0 * (horizon - 1))))
 
 
 class _Ahead:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy
 
 from fastgp._util.errors import UndefinedMeanError, warn
 from fastgp._util.typing import Array
@@ -87,14 +88,12 @@ class _Rest:
 
     def search(self) -> list[Array]:
         """The distinct solutions from starts all over the training states, nearest first."""
-        from scipy.optimize import root
-
         normal = np.random.default_rng(0).standard_normal((_STARTS, len(self.mean)))
         normal *= np.linspace(0, 2, _STARTS)[:, None]
         found: list[Array] = []
         for start in normal @ root_of(self.covariance).T / self.spread:
             try:
-                v = root(self, start, jac=True, options={"xtol": 1e-13}).x
+                v = scipy.optimize.root(self, start, jac=True, options={"xtol": 1e-13}).x
                 residual, slopes = self(v)
             except (UndefinedMeanError, FloatingPointError):
                 continue

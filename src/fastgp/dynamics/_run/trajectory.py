@@ -45,6 +45,7 @@ class Trajectory:
     states: Array
     _index: Any = None  # that of u, or its time column
     _names: Names = None
+    _angles: tuple[int, ...] = ()
 
     def __repr__(self) -> str:
         arrays = {name: getattr(self, name) for name in ("mean", "std", "samples", "states")}
