@@ -128,7 +128,7 @@ def test_the_laplace_variance_is_that_of_the_marginal_weights():
 
 def test_the_far_slope_is_the_jacobian_far_from_the_centres():
     transition = small_transition()
-    assert_close(transition.far_slope(), transition.predictor.jacobian(np.full(3, 1e3)))
+    assert_close(transition.far_slope, transition.predictor.jacobian(np.full(3, 1e3)))
 
 
 @given(st.integers(0, 10_000))
@@ -136,8 +136,8 @@ def test_stabilizing_draws_the_poles_within_the_limit(seed):
     transition = small_transition(seed)
     transition = transition.with_weights(30 * transition.weights)
     stable = stabilized(transition, 2, 0.95, cholesky(np.eye(12)))
-    assert radius(stable.far_slope(), 2) <= 0.95
-    assert (stable is transition) == (radius(transition.far_slope(), 2) <= 0.95)
+    assert radius(stable.far_slope, 2) <= 0.95
+    assert (stable is transition) == (radius(transition.far_slope, 2) <= 0.95)
 
 
 @given(st.integers(1, 3), st.integers(1, 4), st.integers(0, 100))

@@ -74,15 +74,6 @@ def cut(spans: Sequence[Span], horizon: int) -> list[Span]:
     return pieces
 
 
-def overlapping(spans: Sequence[Span], stride: int, horizon: int) -> list[Span]:
-    """Pieces that start where those of ``cut(spans, stride)`` do, but go on for `horizon` steps."""
-    return [
-        Span(piece.start, min(horizon, span.start + span.steps - piece.start))
-        for span in spans
-        for piece in cut([span], stride)
-    ]
-
-
 def thin(spans: Sequence[Span], most_steps: float, rng: np.random.Generator) -> list[Span]:
     """Spans with about `most_steps` in all: one at random from each of equal groups."""
     count = max(1, int(len(spans) * min(1, most_steps / count_steps(spans))))

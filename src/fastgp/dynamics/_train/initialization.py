@@ -11,7 +11,7 @@ import numpy as np
 from fastgp._gp.mean import Mean, average, fit_mean, spread_of
 from fastgp._util.typing import Array
 from fastgp.dynamics._records.records import Records
-from fastgp.dynamics._records.spans import Span, count_steps, cut, overlapping, regressors, rows_of
+from fastgp.dynamics._records.spans import Span, count_steps, cut, regressors, rows_of
 from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.guesses import Guess, guess_states
 from fastgp.dynamics._train.iterate import Iterate, Noises
@@ -86,13 +86,9 @@ def _fit_linear(
 ) -> Iterate:
     """The better of the linear fits from the two most promising guesses.
 
-    Their free runs are long, as this model decides the behaviour far from the data, and they
-    overlap, so that it cannot lean on the accidents of one initial state.
+    Their free runs are long, as this model decides the behaviour far from the data.
     """
-    length = segment_length(problem)
     spans = cut(problem.spans, TUNED.linear_segment)
-    if not problem.filtered:
-        spans = overlapping(problem.spans, length, max(length, TUNED.linear_segment))
 
     def launched(iterate: Iterate) -> Iterate:
         return launch(problem, settings, iterate, spans, TUNED.linear_rows)

@@ -64,7 +64,7 @@ def loss_of(iterate: Iterate, settings: Settings) -> Loss:
         is_measured = problem.lags.n_out > 1 or run.length == 1
         if problem.hidden or not is_measured or not problem.records.measured.all():
             initial = iterate.initial_prior(problem, segments.rows[:, 0], noise)
-    steps = correlation_time(run.errors / noise, run.length) * segments.overlap
+    steps = correlation_time(run.errors / noise, run.length)
     return Loss(segments.counted / (noise * np.sqrt(steps)), initial)
 
 

@@ -63,12 +63,6 @@ class Segments:
         )
 
     @cached_property
-    def overlap(self) -> float:
-        """How many segments count a row's error, on average."""
-        rows = self.rows[self.counted.any(axis=2)]
-        return len(rows) / len(np.unique(rows)) if len(rows) else 1.0
-
-    @cached_property
     def direct(self) -> Array:
         """(S, L, inputs that are fed through)."""
         return self.problem.direct[self.rows + 1]

@@ -7,6 +7,7 @@ So a model whose linear part is stable cannot run away, whatever the input.
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import eig
 from scipy.optimize import nnls
 
 from fastgp._core._triangular import Triangular
@@ -33,21 +34,20 @@ def damped(slope: Array, n: int, limit: float) -> Array:
     return np.hstack([slope[:, :n] * shrink**ages, slope[:, n:]])
 
 
-def poles(transition: Transition, n: int) -> Iterator[tuple[float, Array]]:
-    """The size of each pole far from the data and its gradient in the weights, largest first."""
-    slope = transition.far_slope()
+def poles(transition: Transition, n: int, least: float = 0) -> Iterator[tuple[float, Array]]:
+    """The size of each pole above `least` far from the data, and its gradient in the weights."""
+    slope = transition.far_slope
     if slope is None:
         return
-    found, vectors = np.linalg.eig(companion(slope, n))
-    lefts = np.linalg.pinv(vectors)[:, n - len(slope) :]
-    for at in np.argsort(-abs(found)):
-        if found[at].imag < 0 or found[at] == 0:
-            continue
+    found, lefts, rights = eig(companion(slope, n), left=True, check_finite=False)
+    for at in np.flatnonzero((abs(found) > least) & (found.imag >= 0)):
         size, gradient = abs(found[at]), np.zeros(len(transition.weights))
-        by_slope = (np.outer(lefts[at], vectors[:, at]) * found[at].conj() / size).real
+        left, right = lefts[:, at].conj(), rights[:, at]
+        overlap = left @ right if abs(left @ right) > 1e-15 else 1e-15  # 0 at a repeated pole
+        by_slope = (np.outer(left[n - len(slope) :], right) * found[at].conj() / overlap).real
         for row, part, block in zip(by_slope, transition.features, transition.blocks, strict=True):
             assert part.far_slopes is not None
-            gradient[block] = row @ part.far_slopes[:n]
+            gradient[block] = row @ part.far_slopes[:n] / size
         yield size, gradient
 
 
@@ -56,27 +56,25 @@ def stabilized(
 ) -> Transition | None:
     """A transition nearby, in the norm of ``metric metric'``, whose poles lie within `limit`.
 
-    Each correction adds the tangent of the largest pole's size to a set of linear constraints.
-    None if a few of them do not suffice.
+    Each correction adds the tangents of the sizes of those outside to a set of linear constraints.
+    None if a few corrections do not suffice.
     """
     wanted, normals, excesses = transition.weights, [], []
     for attempt in range(_MOST_CORRECTIONS):
-        slope = transition.far_slope()
+        slope = transition.far_slope
         if slope is None or limit == np.inf:
             return transition
         if not np.isfinite(slope).all():
             return None
-        if radius(slope, n) <= limit:
+        if not (outside := list(poles(transition, n, limit))):
             return transition
-        size, normal = next(poles(transition, n))
-        whitened = metric.solve(normal)
-        if not 0 < (length := np.linalg.norm(whitened)) < np.inf:
-            return None
-        excess = (
-            (size - limit) * (1.1 + attempt / 4) + 1e-9 + normal @ (wanted - transition.weights)
-        )
-        normals.append(whitened / length)
-        excesses.append(excess / length)
+        for size, normal in outside:
+            whitened = metric.solve(normal)
+            if not 0 < (length := np.linalg.norm(whitened)) < np.inf:
+                return None
+            excess = (size - limit) * (1.1 + attempt / 4) + 1e-9
+            normals.append(whitened / length)
+            excesses.append((excess + normal @ (wanted - transition.weights)) / length)
 
         # The shortest x with normals x >= excesses (Lawson and Hanson's least-distance problem).
         unit = max(excesses)

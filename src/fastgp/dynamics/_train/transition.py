@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from fastgp._core._predictor import Predictor
 from fastgp._core._triangular import Triangular
 from fastgp._gp.jitter import factorize_definite, factorize_gram
 from fastgp._gp.mean import Mean
-from fastgp._gp.posterior import Expansion, Posterior
+from fastgp._gp.posterior import Expansion, Posterior, no_data
 from fastgp._util.frozen import Frozen
 from fastgp._util.typing import Array
 from fastgp.kernels import Constant, Kernel
@@ -38,6 +38,14 @@ class Features(Frozen):
 
     def __call__(self, points: Array) -> Array:
         return self.factor.whiten(self.basis, points)
+
+    @cached_property
+    def is_affine(self) -> bool:
+        return not flatten(self.kernel, self.centers.shape[1])[0].n_curved
+
+    @cached_property
+    def at_last_center(self) -> Array:
+        return np.asarray(self(self.centers[-1:])[0])
 
     @cached_property
     def far_slopes(self) -> Array | None:
@@ -105,6 +113,8 @@ class Transition:
 
     @cached_property
     def predictor(self) -> Predictor:
+        if self.mean.function is None and all(part.is_affine for part in self.features):
+            return Predictor(Posterior(self.as_mean(), _nothing(*self.mean.slope.shape), False))
         return Predictor(self.posterior())
 
     def posterior(self, precision: Triangular | None = None) -> Posterior:
@@ -125,6 +135,7 @@ class Transition:
             )
         return Posterior(self.mean, tuple(expansions), False, None, precision if coupled else None)
 
+    @cached_property
     def far_slope(self) -> Array | None:
         """df/dz (q, d) far from the data, where only the linear parts are left; None if unknown."""
         slopes = [part.far_slopes for part in self.features if part.far_slopes is not None]
@@ -135,9 +146,18 @@ class Transition:
 
     def as_mean(self) -> Mean:
         """A transition whose kernels are linear, as a mean function."""
-        offset, slope = self.predictor.mean(self.mean.origin), self.far_slope()
+        slope, pairs = self.far_slope, zip(self.features, self.blocks, strict=True)
         assert slope is not None
+        levels = [part.at_last_center @ self.weights[at] for part, at in pairs]
+        back = self.mean.origin - [part.centers[-1] for part in self.features]
+        offset = self.mean.offset + levels + ((slope - self.mean.slope) * back).sum(axis=1)
         return dataclasses.replace(self.mean, offset=offset, slope=slope)
+
+
+@lru_cache(maxsize=32)
+def _nothing(q: int, d: int) -> tuple[Expansion, ...]:
+    """Expansions that add nothing to a mean."""
+    return (no_data(Constant(1.0), d, tuple(range(q))),)
 
 
 def defined_everywhere(mean: Mean) -> Mean:
