@@ -2,8 +2,9 @@
 
 examples:
   python -m bench.accuracy
-  python -m bench.accuracy tanks drives
-  python -m bench.accuracy silverbox --parts one-step plain
+  python -m bench.accuracy tanks robot_arm
+  python -m bench.accuracy arena --seeds 3
+  python -m bench.accuracy --made-up 0 20
 
 The data are read from the folder in FASTGP_DATA. A missed target is only reported; the exit status
 is 1 if a model diverges. No choice of a model sees a test record.
@@ -15,131 +16,17 @@ import argparse
 import math
 import subprocess
 import sys
-import time
 import warnings
-from collections.abc import Iterator
-from typing import Any, NamedTuple
 
 import numpy as np
 
 import fastgp
-from bench import datasets
-from bench.datasets import PLANTS, Plant
+from bench import datasets, identification
+from bench.datasets import ARENA, PLANTS
+from bench.identification import clock
 from bench.report import Report, duration, outcome
-from fastgp import GPNOE, GPSSM, kernels
-from fastgp._util.typing import Array
 
-Rows = Iterator[list[str]]
-
-PARTS = ("recipe", "plain", "one-step")
 REGRESSIONS = ("concrete", "yacht", "kin40k")
-N_SAMPLES = 50
-
-# The most RMSE. Without an entry, a model must beat the linear one on every output.
-TARGETS = {
-    ("tanks", GPSSM): [0.40],
-    ("tanks", GPNOE): [0.55],
-    "silverbox": [0.28, 0.60],
-    "wiener-hammerstein": [8],
-    "drives": [0.11, 0.10],
-}
-ONE_STEP_TARGET = [0.30, 0.65]
-
-
-class Fit(NamedTuple):
-    model: Any
-    seconds: float
-    errors: Array  # for each test record, or for each output; inf if a run diverged
-
-
-def fit(model: Any, plant: Plant) -> Fit:
-    """Train, and then simulate each test record."""
-    started = clock()
-    model.fit(plant.u, plant.y)
-    seconds, errors, k = clock() - started, [], plant.n_init
-    for u, y in plant.tests:
-        try:
-            missed = model.simulate(u, y[:k]).mean - y
-        except FloatingPointError:
-            missed = np.full(y.shape, math.inf)
-        errors += np.ravel(np.sqrt(np.mean(missed[k:] ** 2, axis=0))).tolist()
-    return Fit(model, seconds, np.array(errors) / plant.unit)
-
-
-def clock() -> float:
-    """Processor time if there is one thread, since other programs then cannot disturb it."""
-    return time.process_time() if fastgp.get_num_threads() == 1 else time.perf_counter()
-
-
-def coverage(model: Any, plant: Plant) -> str:
-    """The share of each test record inside the 95% band of sampled, noisy trajectories."""
-    shares, k = [], plant.n_init
-    for u, y in plant.tests:
-        try:
-            run = model.simulate(
-                u, y[:k], method="sample", include_noise=True, n_samples=N_SAMPLES, random_state=0
-            )
-            shares.append(f"{np.mean(abs(y - run.mean)[k:] <= 1.96 * run.std[k:]):.1%}")
-        except FloatingPointError:
-            shares.append("a draw diverged")
-    return " / ".join(shares)
-
-
-def copy_of(model: Any, **changes: Any) -> Any:
-    return type(model)(**model.get_params(deep=False) | changes)
-
-
-def text(numbers: Any) -> str:
-    return " / ".join(f"{number:.3g}" for number in numbers)
-
-
-def recipe(name: str, report: Report) -> Rows:
-    """Select the order of both kinds of model by validation, and fit the better kind."""
-    plant, started = PLANTS[name](), clock()
-    choices = [fastgp.select_order(kind, plant.u, plant.y) for kind in (GPSSM(), GPNOE(delay=0))]
-    selecting = clock() - started
-    seeds = range(5 if name == "tanks" else 1)
-    if name != "tanks":
-        choices = [min(choices, key=lambda choice: choice.errors[choice.order])]
-    for choice in choices:
-        fits = [fit(copy_of(choice.model, random_state=seed), plant) for seed in seeds]
-        median = sorted(fits, key=lambda each: each.errors.sum())[len(fits) // 2]
-        if len(fits) > 1:
-            each = text(each.errors[0] for each in fits)
-            report.note(f"{plant.title}, {choice.model}: the median of five seeds, {each}.")
-        linear = fit(copy_of(choice.model, kernel=kernels.Linear(ard=True)), plant)
-        target = TARGETS.get((name, type(choice.model))) or TARGETS.get(name)
-        report.faulty |= not np.isfinite(median.errors).all()
-        yield [
-            plant.title,
-            f"`{choice.model}`",
-            text(median.errors),
-            text(linear.errors),
-            text(target) if target else "below linear",
-            outcome(all(median.errors <= target if target else median.errors < linear.errors)),
-            coverage(median.model, plant),
-            duration(median.seconds),
-            duration(selecting),
-        ]
-
-
-def plain(name: str, report: Report) -> Rows:
-    plant = PLANTS[name]()
-    n_outputs = plant.y[0][0].size
-    for model in GPNOE(), GPSSM(n_states=max(2, n_outputs)):
-        found = fit(model, plant)
-        spreads = np.ravel([y.std(axis=0) for _, y in plant.tests]) / plant.unit
-        is_bounded = all(found.errors < 2 * spreads)
-        report.faulty |= not is_bounded
-        result = [text(found.errors), text(spreads), outcome(is_bounded)]
-        yield [plant.title, f"`{model}`", *result, coverage(model, plant), duration(found.seconds)]
-
-
-def one_step() -> Rows:
-    plant = datasets.silverbox()
-    model, seconds, errors = fit(GPNOE(8, 8, delay=0, training="one-step"), plant)
-    result = [text(errors), text(ONE_STEP_TARGET), outcome(all(errors <= ONE_STEP_TARGET))]
-    yield [plant.title, f"`{model}`", *result, duration(seconds)]
 
 
 def against_scikit_learn(name: str) -> list[str]:
@@ -167,16 +54,29 @@ def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    known = [*PLANTS, *REGRESSIONS]
+    known = ["arena", *ARENA, *PLANTS, *REGRESSIONS]
     parser.add_argument("sets", nargs="*", help=f"any of {', '.join(known)}; by default all")
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS, help="for the plants")
-    options = parser.parse_args()
+    parser.add_argument("--seeds", type=int, default=1, help="for each plant of the arena")
+    parser.add_argument(
+        "--parts",
+        nargs="+",
+        choices=("identify", "plain"),
+        default=("identify", "plain"),
+        help="for the nonlinear benchmarks",
+    )
+    parser.add_argument(
+        "--made-up", nargs=2, type=int, metavar=("FIRST", "STOP"), help="these seeds, and no data"
+    )
+    options, report = parser.parse_args(), Report()
+    if options.made_up:
+        identification.family(range(*options.made_up), report)
+        return 0
     if unknown := set(options.sets) - set(known):
         parser.error(f"unknown sets {sorted(unknown)}; choose from {known}")
     if not datasets.folder().is_dir():
         print(f"Skipped: there is no folder {datasets.folder()}. Set FASTGP_DATA to the data.")
         return 0
-    sets, report = options.sets or known, Report()
+    sets = options.sets or known
     plants = [name for name in sets if name in PLANTS]
     print(f"fastgp {fastgp.__version__}, threads: {fastgp.get_num_threads()}")
 
@@ -190,24 +90,9 @@ def main() -> int:
         ["Set", "fastgp", "scikit-learn", "Result", "Fit", "Its fit"],
         (against_scikit_learn(name) for name in sets if name in REGRESSIONS[:2]),
     )
-    report.table(
-        "One-step training",
-        "Free-run test RMSE.",
-        ["Set", "Model", "RMSE", "Target", "Result", "Fit"],
-        one_step() if "one-step" in options.parts and "silverbox" in sets else [],
-    )
-    report.table(
-        "Simulation training",
-        "Free-run test RMSE. Linear is the same model with a linear kernel.",
-        ["Set", "Model", "RMSE", "Linear", "Target", "Result", "In band", "Fit", "Selection"],
-        (row for name in plants if "recipe" in options.parts for row in recipe(name, report)),
-    )
-    report.table(
-        "Plain constructors",
-        "None may diverge: the RMSE must be below twice the test output's standard deviation.",
-        ["Set", "Model", "RMSE", "Deviation", "Result", "In band", "Fit"],
-        (row for name in plants if "plain" in options.parts for row in plain(name, report)),
-    )
+    identification.arena([n for n in ARENA if {n, "arena"} & set(sets)], options.seeds, report)
+    identification.benchmarks(plants if "identify" in options.parts else [], report)
+    identification.plain(plants if "plain" in options.parts else [], report)
     return int(report.faulty)
 
 

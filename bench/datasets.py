@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -29,7 +30,7 @@ class Plant:
     y: list[Array]
     tests: list[tuple[Array, Array]]
     n_init: int = 50
-    unit: float = 1.0  # RMSEs are reported in multiples of this
+    unit: float | Array = 1.0  # RMSEs are reported in multiples of this
 
 
 def _one_record(title: str, train: Array, tests: list[Array], unit: float = 1.0) -> Plant:
@@ -80,6 +81,41 @@ PLANTS: dict[str, Callable[[], Plant]] = {
     "stirred-tank": stirred_tank,
     "steam-generator": steam_generator,
 }
+
+
+ARENA = (
+    "ball_and_beam",
+    "buck_converter",
+    "cd_player_arm",
+    "emps",
+    "evaporator",
+    "f16",
+    "heat_exchanger",
+    "mr_damper",
+    "quarter_drone",
+    "robot_arm",
+    "unbalanced_disk",
+    "wall",
+    "winding",
+)
+
+
+def arena(name: str) -> Plant:
+    """The column "test" marks the test record. Errors count against the whole file's deviation."""
+    data = np.genfromtxt(folder() / "plants" / f"{name}.csv", delimiter=",", names=True)
+    u, y = (
+        np.column_stack([data[column] for column in data.dtype.names if column[0] == letter])
+        for letter in "uy"
+    )
+    test = data["test"] > 0
+    n_init = min(50, int(test.sum()) // 10)
+    return Plant(name, [u[~test]], [y[~test]], [(u[test], y[test])], n_init, y.std(axis=0))
+
+
+def best_peer(name: str) -> float:
+    """The lowest of five other methods' scores on a plant of the arena."""
+    with (folder() / "plants" / "peers.csv").open(encoding="utf-8") as file:
+        return next(min(map(float, row[1:])) for row in csv.reader(file) if row[0] == name)
 
 
 def regression(name: str) -> tuple[Array, Array, Array, Array]:

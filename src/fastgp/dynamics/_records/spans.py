@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -71,6 +72,15 @@ def cut(spans: Sequence[Span], horizon: int) -> list[Span]:
         count = math.ceil(steps / horizon)
         edges = [start + steps * i // count for i in range(count + 1)]
         pieces += [Span(edges[i], edges[i + 1] - edges[i]) for i in range(count)]
+    return pieces
+
+
+def split(spans: Sequence[Span], rows: Sequence[int]) -> list[Span]:
+    """The same steps, with a new span from each of `rows`."""
+    pieces = []
+    for start, steps in spans:
+        edges = sorted({start, start + steps, *(r for r in rows if start < r < start + steps)})
+        pieces += [Span(first, last - first) for first, last in itertools.pairwise(edges)]
     return pieces
 
 

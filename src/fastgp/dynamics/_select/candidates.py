@@ -40,6 +40,7 @@ class Candidate:
     model: GPNOE | GPSSM
     is_arx: bool = False
     is_stable: bool = True
+    was_stabilized: bool = False  # whether the regression's own poles had to be moved
     searches: tuple[Search, ...] = ()  # one for each fold, unless it is a regression
     fits: tuple[tuple[Validation, Iterate], ...] = ()
 
@@ -71,6 +72,15 @@ class Candidate:
     def error(self, horizon: int = FAR) -> float:
         return max(float(self.score(horizon).by_output.mean()), ROUNDING)
 
+    def best_search(self) -> Search:
+        """That of the fold whose model does best on all rows."""
+
+        def error(search: Search) -> float:
+            judge = Validation(dataclasses.replace(search.problem, held=()))
+            return judge(search.leaders.best, self.searches[0].leaders.horizon).rmse
+
+        return min(self.searches, key=error)
+
 
 def screened(contest: Contest, candidate: Candidate, advance: Advance = do_nothing) -> Candidate:
     """The candidate after enough training to compare it."""
@@ -80,17 +90,18 @@ def screened(contest: Contest, candidate: Candidate, advance: Advance = do_nothi
         return _searched(
             candidate, [screen(records, structure, settings, h) for h in contest.folds]
         )
-    fits = []
+    fits, was_stabilized = [], False
     for held in contest.folds:
         if candidate.is_arx:
-            transition = fit_linear(records, structure.lags, held, candidate.is_stable).transition
-            iterate = Iterate(transition, records.filled)
+            linear = fit_linear(records, structure.lags, held, candidate.is_stable)
+            iterate = Iterate(linear.transition, records.filled)
+            was_stabilized |= linear.was_stabilized
         else:
             posterior, _ = regress(records, structure.lags, settings, held, TUNED.screened_rows)
             iterate = as_iterate(posterior, records)
         fits.append((Validation(Problem.measured(records, structure.lags, held)), iterate))
         advance()
-    return _scored(dataclasses.replace(candidate, fits=tuple(fits)))
+    return _scored(dataclasses.replace(candidate, fits=tuple(fits), was_stabilized=was_stabilized))
 
 
 def deepened(candidate: Candidate, advance: Advance = do_nothing) -> Candidate:

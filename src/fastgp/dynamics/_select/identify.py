@@ -159,7 +159,7 @@ def _completed(
     structure, settings = winner.model._plan(records, advance)
     (validation, iterate), horizon, training = winner.fits[0], tournament.horizon, None
     if winner.searches:
-        outcome = complete(winner.searches[0].reporting_to(advance), winner.score())
+        outcome = complete(winner.best_search().reporting_to(advance), winner.score())
         system, training = outcome.system, outcome.training
     else:
         if winner.is_arx:

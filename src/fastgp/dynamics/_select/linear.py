@@ -32,6 +32,7 @@ class LinearFit(NamedTuple):
     transition: Transition
     curvature: Array
     noise: Array
+    was_stabilized: bool
 
     def system(self) -> System:
         factor = keeping_stable(self.curvature, self.transition, self.problem)
@@ -80,8 +81,8 @@ def fit_linear(records: Records, lags: Lags, held: tuple[Span, ...], is_stable: 
         Transition.of(mean, tuple(features), np.zeros((problem.q, 0))),
         block_diag(*blocks),
     )
-    if radius(mean.slope, problem.n) > limit:
+    if grows := radius(mean.slope, problem.n) > limit:
         shrunk = dataclasses.replace(mean, slope=damped(mean.slope, problem.n, limit))
         stable = stabilized(transition, problem.n, limit, factorize_definite(curvature))
         transition = stable or transition.reset(shrunk, transition.features)
-    return LinearFit(problem, transition, curvature, arx.noise)
+    return LinearFit(problem, transition, curvature, arx.noise, grows)

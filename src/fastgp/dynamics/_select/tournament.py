@@ -13,12 +13,13 @@ from fastgp.dynamics._records.spans import count_steps
 from fastgp.dynamics._select.candidates import Candidate, Contest, beats, deepened, screened
 from fastgp.dynamics._select.linear import needed_lags
 from fastgp.dynamics._train.constants import TUNED
+from fastgp.dynamics._train.feedback import causal_delays
 from fastgp.dynamics._train.validation import FAR
 from fastgp.kernels import Constant, Linear
 
 Each = Callable[[Callable[..., Candidate], Sequence[Candidate]], list[Candidate]]
 
-_HIDDEN_STATES = ((0, 1), (3, 5), (8, 12), (17,))  # of linear models; a tuple is tried at once
+_HIDDEN_STATES = ((0, 1), (3, 5), (8,), (12,), (17,))  # of linear models; a tuple is tried at once
 _ROWS_A_COLUMN = 12  # the fewest rows for each column of a GP
 
 
@@ -38,15 +39,22 @@ class Tournament:
 
     @property
     def horizon(self) -> int:
-        """That of the comparison: a free run, unless none has any skill or it would mislead."""
-        has_skill = min(each.error() for each in self.tried) < TUNED.unpredictable
-        if not self.is_causal and (has_skill or self.delays):
-            return FAR
-        return 1
+        """That of the comparison: a free run, unless none has any skill."""
+        has_skill = min(each.error() for each in self._eligible()) < TUNED.unpredictable
+        return FAR if has_skill or (self.delays and not self.is_causal) else 1
+
+    def _eligible(self) -> list[Candidate]:
+        """In a closed loop, a free run can favour a wrong model. Its innovations give it away."""
+        if not self.is_causal:
+            return self.tried
+        least = min(each.error(1) for each in self.tried)
+        return [each for each in self.tried if each.error(1) <= TUNED.far_behind * least]
 
     def ranked(self, which: Callable[[Candidate], bool] = lambda _: True) -> list[Candidate]:
-        horizon = self.horizon
-        return sorted(filter(which, self.tried), key=lambda each: each.error(horizon))
+        horizon, eligible = self.horizon, self._eligible()
+        return sorted(
+            filter(which, self.tried), key=lambda each: (each not in eligible, each.error(horizon))
+        )
 
     def winner(self) -> Candidate:
         """The best of each kind must beat the simpler kinds."""
@@ -55,15 +63,19 @@ class Tournament:
             lambda each: each.is_linear,
             lambda each: True,
         ]
-        holder, *others = [best[0] for kind in kinds if (best := self.ranked(kind))]
+        leaders = [best[0] for kind in kinds if (best := self.ranked(kind))]
+        holder, *others = [each for each in leaders if each in self._eligible()]
         for challenger in others:
             holder = challenger if beats(challenger, holder, self.horizon) else holder
         return holder
 
-    def _enter(self, candidates: Iterable[Candidate]) -> None:
+    def _enter(self, candidates: Iterable[Candidate]) -> list[Candidate]:
+        """Screen those that are new, and return all."""
+        wanted = {_key(each): each for each in candidates}
         known = {_key(each) for each in self.tried}
-        fresh = {key: each for each in candidates if (key := _key(each)) not in known}
-        self.tried += self.each(partial(screened, self.contest), list(fresh.values()))
+        fresh = [each for key, each in wanted.items() if key not in known]
+        self.tried += self.each(partial(screened, self.contest), fresh)
+        return [each for each in self.tried if _key(each) in wanted]
 
     def _model(
         self, kind: type, *order: int, delays: Sequence[int] | None = None, **more: Any
@@ -74,39 +86,33 @@ class Tournament:
         return kind(*order, delay=delay, **more, **self.arguments)
 
     def regressions(self) -> None:
-        """The linear model of high order: stable and not, and without the dead times too."""
-        candidates = []
-        for delays in dict.fromkeys([self.delays, tuple(min(d, 1) for d in self.delays)]):
+        """The linear model of high order, stable and not. Long dead times must hold up in it."""
+        brief, found = tuple(min(delay, 1) for delay in self.delays), {}
+        for delays in dict.fromkeys([self.delays, brief]):
             n_out, n_in, _ = needed_lags(self.contest.records, delays)
-            model = self._model(
-                GPNOE, n_out, n_in, delays=delays, training="one-step", kernel=Linear(ard=True)
-            )
-            candidates += [Candidate(model, True, is_stable) for is_stable in (True, False)]
-        self._enter(candidates)
+            more = {"training": "one-step", "kernel": Linear(ard=True)}
+            model = self._model(GPNOE, n_out, n_in, delays=delays, **more)
+            (found[delays],) = self._enter([Candidate(model, is_arx=True)])
+            if found[delays].was_stabilized:
+                self._enter([Candidate(model, is_arx=True, is_stable=False)])
+        if all(beats(found[brief], found[self.delays], horizon) for horizon in (1, FAR)):
+            self.delays = brief
 
     def linear_models(self) -> None:
-        """State-space models of rising order, until that gains nothing."""
+        """State-space models of rising order, while that gains or the regression is far ahead."""
         records = self.contest.records
         n_outputs, delays = records.y.shape[1], [max(d, 1) for d in self.delays]
         for counts in _HIDDEN_STATES:
             before, models = self._best_linear_order()[1], []
             for q in filter(self._affords, (n_outputs + count for count in counts)):
                 columns = [at for at in range(q + len(delays)) if at not in records.angles]
-                kernel = (
-                    Linear(ard=True, dims=columns if records.angles else None)
-                    if columns
-                    else Constant()
-                )
+                dims = columns if records.angles else None
+                kernel = Linear(ard=True, dims=dims) if columns else Constant()
                 more = {"feedthrough": 0 in self.delays, "kernel": kernel, "optimize": None}
                 models.append(self._model(GPSSM, q, delays=delays, **more))
             self._enter(map(Candidate, models))
-            if not self._best_linear_order()[1] < TUNED.worthwhile * before and counts[0] > 3:
-                break
-            if not self._best_linear_order()[
-                1
-            ] < TUNED.worthwhile * before and not self._best_linear_order()[
-                1
-            ] * TUNED.worthwhile > self.ranked()[0].error(self.horizon):
+            after, least = self._best_linear_order()[1], self.ranked()[0].error(self.horizon)
+            if after >= TUNED.worthwhile * before and after < TUNED.far_behind * least:
                 break
 
     def _affords(self, q: int) -> bool:
@@ -123,9 +129,8 @@ class Tournament:
         errors = [(each.model.n_states, each.error(self.horizon)) for each in found]
         if not errors:
             return self.contest.records.y.shape[1], float("inf")
-        return min(q for q, error in errors if TUNED.worthwhile * error <= errors[0][1]), errors[0][
-            1
-        ]
+        least = errors[0][1]
+        return min(q for q, error in errors if TUNED.worthwhile * error <= least), least
 
     def gaussian_processes(self) -> None:
         """Both families, at a few orders."""
@@ -155,7 +160,7 @@ class Tournament:
         """Variants of the best GP, whose small errors can show what a linear model's hid."""
         model = self.ranked(lambda each: not each.is_linear)[0].model
         changes: list[dict[str, Any]] = []
-        sooner = tuple(max(d - 1, int(self.is_causal)) for d in self.delays)
+        sooner = tuple(max(d - 1, min(d, int(self.is_causal))) for d in self.delays)
         if sooner != self.delays:
             more = (
                 {"n_in": model.n_in + 1}
@@ -175,21 +180,19 @@ class Tournament:
         )
 
     def finals(self) -> None:
-        """The rest of training for the best GP of each family."""
-        ranked = self.ranked(lambda each: not each.is_linear and bool(each.searches))
-        leaders = [
-            next((each for each in ranked if type(each.model) is kind), None)
-            for kind in (GPSSM, GPNOE)
-        ]
-        least = self.ranked()[0].error(self.horizon)
-        chosen = [
-            each
-            for each in leaders
-            if each and (each is ranked[0] or each.error(self.horizon) < 1.5 * least)
-        ]
-        self.tried = [each for each in self.tried if each not in chosen] + self.each(
-            deepened, chosen
-        )
+        """The rest of training for the best GP of each family; for more, if GPs are far ahead."""
+        waiting = self.ranked(lambda each: not each.is_linear and bool(each.searches))
+        families = {type(each.model): each for each in reversed(waiting)}
+        reach = TUNED.far_behind * self.ranked()[0].error(self.horizon)
+        first = [c for c in families.values() if c is waiting[0] or c.error(self.horizon) < reach]
+        self._deepen(first)
+        linear = self.ranked(lambda each: each.is_linear)[0].error(self.horizon)
+        if TUNED.far_behind * self.ranked()[0].error(self.horizon) < linear:
+            self._deepen([each for each in waiting if each not in first][: TUNED.runners_up])
+
+    def _deepen(self, chosen: Sequence[Candidate]) -> None:
+        others = [each for each in self.tried if each not in chosen]
+        self.tried = others + self.each(deepened, chosen)
 
 
 def _key(candidate: Candidate) -> tuple[str, bool]:
@@ -206,7 +209,7 @@ def hold(
     """The whole tournament."""
     tournament = Tournament(contest, each, arguments, delays)
     if has_feedback:
-        causal = Tournament(contest, each, arguments, tuple(max(d, 1) for d in delays), True)
+        causal = Tournament(contest, each, arguments, causal_delays(contest.records, delays), True)
         if contest.records.angles:
             causal.linear_models()
         else:

@@ -20,6 +20,7 @@ from fastgp.dynamics._records.records import Records
 from fastgp.dynamics._records.spans import Lags, Span, regressors
 from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.problem import Problem
+from fastgp.dynamics._train.stability import damped
 
 _MOST_ROWS = 30_000
 _WIDEST_PRIOR = 27.0  # ln of a variance over the noise's, times the rows: more is lost to rounding
@@ -27,12 +28,16 @@ _WIDEST_PRIOR = 27.0  # ln of a variance over the noise's, times the rows: more 
 
 @dataclass(frozen=True, eq=False)
 class Arx:
-    """`variances` (outputs, d) are the prior's, and `noise` (outputs,) the innovations'."""
+    """`variances` (outputs, d) are the prior's, and `noise` (outputs,) the innovations'.
+
+    `evidence` (outputs,) is the logarithm of each one's marginal likelihood, less a constant.
+    """
 
     problem: Problem
     mean: Mean
     variances: Array
     noise: Array
+    evidence: Array
 
 
 def arx_lags(
@@ -61,10 +66,21 @@ def fit_arx(records: Records, lags: Lags, held: tuple[Span, ...] = ()) -> Arx:
     fits = [
         shrunk(sums, np.r_[: problem.d, at], design, len(X)) for at in range(problem.d, len(sums))
     ]
-    slopes, ratios, noise = (np.array(part) for part in zip(*fits, strict=True))
+    slopes, ratios, noise, evidence = (np.array(part) for part in zip(*fits, strict=True))
     scale = records.spread[:, None] / spread
     mean = Mean(origin, level, slopes * scale, None, spread)
-    return Arx(problem, mean, ratios * noise[:, None] * scale**2, noise * records.spread**2)
+    variances = ratios * noise[:, None] * scale**2
+    return Arx(problem, mean, variances, noise * records.spread**2, evidence)
+
+
+def impulse_response(arx: Arx, steps: int) -> Array:
+    """(steps, outputs, inputs) from each input's dead time on, with any growth taken out."""
+    n, d, p, m = arx.problem.n, arx.problem.d, arx.problem.q, len(arx.problem.lags.delays)
+    slope, points, responses = damped(arx.mean.slope, n, 1.0), np.eye(m, d, d - m), []
+    for _ in range(steps):
+        responses.append(slope @ points.T)
+        points = np.c_[points[:, p:n], responses[-1].T, points[:, n + m :], np.zeros((m, m))]
+    return np.array(responses)
 
 
 def prior_design(lags: Lags, n_outputs: int) -> tuple[Array, Array]:
@@ -96,8 +112,8 @@ def posterior(sums: Array, ratios: Array, count: int) -> tuple[float, Array, flo
 
 def shrunk(
     sums: Array, columns: np.ndarray, design: tuple[Array, Array], count: int
-) -> tuple[Array, Array, float]:
-    """The coefficients, `ratios` and noise of `posterior` at the greatest evidence."""
+) -> tuple[Array, Array, float, float]:
+    """The coefficients, `ratios` and noise of `posterior` at the greatest evidence, and that."""
     (signals, ages), sums = design, sums[np.ix_(columns, columns)]
     most = _WIDEST_PRIOR - np.log(count)
 
@@ -118,5 +134,5 @@ def shrunk(
     options = {"maxfun": 40, "ftol": 0, "gtol": 0.05}
     found = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     ratios = np.exp(logs_at(found.x))
-    _, slope, noise, _ = posterior(sums, ratios, count)
-    return slope, ratios, noise
+    value, slope, noise, _ = posterior(sums, ratios, count)
+    return slope, ratios, noise, -value

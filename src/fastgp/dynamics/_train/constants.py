@@ -58,6 +58,10 @@ class Constants:
     longest_delay: int = 300
     decisive: float = 5.0
     feedback: float = 0.05
+    far_behind: float = 1.3
+    block_memories: float = 3
+    broken: bool = True
+    runners_up: int = 2
     margin: float = 0.02
     disturbed: float = 0.5
     clean: float = 0.05

@@ -5,14 +5,16 @@ from __future__ import annotations
 import dataclasses
 
 import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
 
 from fastgp.dynamics._records.records import Records
 from fastgp.dynamics._records.spans import regressors
-from fastgp.dynamics._train.arx import arx_lags, fit_arx
+from fastgp.dynamics._train.arx import arx_lags, fit_arx, impulse_response
 from fastgp.dynamics._train.constants import TUNED
-from fastgp.dynamics._train.stability import damped
+from fastgp.dynamics._train.least_squares import standardized
 
 _LAGS = 30
+_SOON = 3  # rows in which a plant shows the sign of its response
 
 
 def feedback_share(records: Records) -> float:
@@ -35,18 +37,28 @@ def feedback_share(records: Records) -> float:
     lags = lags._replace(delays=(1,) * n_outputs)
     alone = fit_arx(dataclasses.replace(reverse, u=innovations[:, :0]), lags._replace(delays=()))
     loop = fit_arx(reverse, lags)
-    gains = len(rows) * np.log(alone.noise / loop.noise) / 2
-    is_clear = gains > 2 * TUNED.decisive + lags.n_in * n_outputs / 2
+    is_clear = loop.evidence - alone.evidence > TUNED.decisive
 
-    # The energy of the inputs' response to one innovation of each output.
-    n, energy = loop.problem.n, np.zeros(n_inputs)
-    slope = damped(loop.mean.slope, n, 1.0)
-    points = np.zeros((n_outputs, loop.problem.d))
-    points[:, -n_outputs:] = np.diag(np.sqrt(plant.noise))
-    for _ in range(3 * lags.n_out):
-        response = points @ slope.T
-        energy += np.square(response).sum(axis=0)
-        points = np.c_[
-            points[:, n_inputs:n], response, points[:, n + n_outputs :], 0 * points[:, :n_outputs]
-        ]
-    return float(np.minimum(is_clear * energy / reverse.spread**2, 1).max())
+    # What the loop's model makes of the innovations, and how much of the inputs that explains.
+    response = impulse_response(loop, 3 * lags.n_out)
+    size = next_fast_len(len(innovations) + len(response))
+    spectra = (rfft(signal, size, axis=0) for signal in (response, innovations))
+    driven = irfft(np.einsum("fij,fj->fi", *spectra), size, axis=0)
+    driven, later = driven[: len(records.u) - 1], standardized(records.u)[1:]
+    explained = np.mean(standardized(driven) * later, axis=0).clip(0) ** 2
+    shares = np.minimum(explained, driven.var(axis=0) / reverse.spread**2)
+    return float((is_clear * shares).max())
+
+
+def causal_delays(records: Records, delays: tuple[int, ...]) -> tuple[int, ...]:
+    """`delays`, with 1 in place of 0 where the effect at once may be a controller's.
+
+    A controller opposes the plant, so that effect has the other sign than the plant's response.
+    """
+    if 0 not in delays or min(records.lengths) <= max(delays) + 2:
+        return tuple(max(delay, 1) for delay in delays)
+    later = tuple(max(delay, 1) for delay in delays)
+    direct, causal = (fit_arx(records, arx_lags(records, d, most=_LAGS)) for d in (delays, later))
+    products = impulse_response(direct, 1)[0] * impulse_response(causal, _SOON).sum(axis=0)
+    agrees = records.spread**-2 @ products > 0
+    return tuple(np.where(agrees, delays, later).tolist())

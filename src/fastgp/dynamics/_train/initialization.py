@@ -15,8 +15,8 @@ from fastgp.dynamics._records.spans import Span, count_steps, cut, regressors, r
 from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.guesses import Guess, guess_states
 from fastgp.dynamics._train.iterate import Iterate, Noises
-from fastgp.dynamics._train.least_squares import correlation_time, ridge, standardized
-from fastgp.dynamics._train.problem import ROUNDING, Problem, Structure, spread_of_outputs
+from fastgp.dynamics._train.least_squares import ridge, standardized
+from fastgp.dynamics._train.problem import ROUNDING, Problem, Structure, memory, spread_of_outputs
 from fastgp.dynamics._train.rounds import descend, launch
 from fastgp.dynamics._train.settings import Settings
 from fastgp.dynamics._train.stability import damped, radius
@@ -49,13 +49,9 @@ def segment_length(problem: Problem) -> int:
     Over much longer segments, a model can fit the record by being very sensitive, which needs only
     small weights; it then fails on other inputs. A hidden state uses up some of each segment.
     """
-    y, angles = problem.records.filled.copy(), list(problem.records.angles)
-    y[:, angles] = np.sin(y[:, angles])
-    memory = correlation_time(standardized(y)[None], TUNED.longest_segment).max()
-    length = np.clip(TUNED.memories * memory, TUNED.shortest_segment, TUNED.longest_segment)
-    return min(
-        int(length) * (2 if problem.hidden else 1), max(span.steps for span in problem.spans)
-    )
+    length = TUNED.memories * memory(problem.records)
+    length = int(np.clip(length, TUNED.shortest_segment, TUNED.longest_segment))
+    return min(length * (2 if problem.hidden else 1), max(span.steps for span in problem.spans))
 
 
 def first_start(
@@ -88,7 +84,7 @@ def _fit_linear(
 
     Their free runs are long, as this model decides the behaviour far from the data.
     """
-    spans = cut(problem.spans, TUNED.linear_segment)
+    spans = cut(problem.trained_spans, TUNED.linear_segment)
 
     def launched(iterate: Iterate) -> Iterate:
         return launch(problem, settings, iterate, spans, TUNED.linear_rows)

@@ -13,10 +13,10 @@ from fastgp._gp.mean import average
 from fastgp._util.typing import Array, Indices
 from fastgp.dynamics._records.angles import TURN
 from fastgp.dynamics._records.records import Records
-from fastgp.dynamics._records.spans import Lags, Span, rows_of
+from fastgp.dynamics._records.spans import Lags, Span, rows_of, split
 from fastgp.dynamics._run.observation import Observation
 from fastgp.dynamics._train.constants import TUNED
-from fastgp.dynamics._train.least_squares import standardized
+from fastgp.dynamics._train.least_squares import correlation_time, standardized
 
 ROUNDING = 1e-6  # A change of less than this share of a signal's spread is a run's rounding.
 
@@ -38,9 +38,7 @@ class Problem:
     structure: Structure
     middle: Array
     spread: Array
-    held: tuple[
-        Span, ...
-    ] = ()  # validation steps: runs pass through, but their errors do not count
+    held: tuple[Span, ...] = ()  # validation steps, whose errors do not count
     filtered: bool = False  # whether a Kalman filter corrects the runs
     limit: float = np.inf  # on the size of the poles of f's linear part
 
@@ -104,6 +102,15 @@ class Problem:
         return self.records.spans(self.lags.history)
 
     @cached_property
+    def trained_spans(self) -> list[Span]:
+        """`spans`, broken after each held block.
+
+        A run that is fitted on both sides of a block could not go far wrong within it.
+        """
+        if not TUNED.broken: return self.spans
+        return split(self.spans, [start + steps for start, steps in self.held])
+
+    @cached_property
     def counted(self) -> np.ndarray:
         """For each row and output, whether its error counts in the loss."""
         counted = self.records.measured.copy()
@@ -140,6 +147,13 @@ def spread_of_outputs(records: Records) -> Array:
     spread, angles = records.spread.copy(), list(records.angles)
     spread[angles] = np.minimum(spread[angles], TURN / np.sqrt(12))
     return spread
+
+
+def memory(records: Records) -> float:
+    """The longest correlation time of the outputs, in rows."""
+    y, angles = records.filled.copy(), list(records.angles)
+    y[:, angles] = np.sin(y[:, angles])
+    return float(correlation_time(standardized(y)[None], TUNED.longest_segment).max())
 
 
 def _in_long_gap(records: Records) -> np.ndarray:

@@ -92,7 +92,7 @@ def one_round(
     `lengths` are the default kernel's first lengthscales.
     """
     before = iterate.run
-    iterate = launch(problem, settings, iterate, cut(problem.spans, horizon), most_rows)
+    iterate = launch(problem, settings, iterate, cut(problem.trained_spans, horizon), most_rows)
     if iterate.prior and (before is None or 2 * before.length <= iterate.ran.length):
         iterate = [iterate, *descend(iterate, settings, TUNED.steps // 2)][-1]
     loss = loss_of(iterate, settings)

@@ -15,7 +15,7 @@ from fastgp.dynamics._records.spans import Span, count_steps, cut, overlap, rows
 from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.innovations import filtered_run
 from fastgp.dynamics._train.iterate import Iterate
-from fastgp.dynamics._train.problem import Problem
+from fastgp.dynamics._train.problem import Problem, memory
 from fastgp.dynamics._train.settling import free_run, lead_in
 from fastgp.dynamics._train.shooting import Run
 
@@ -35,6 +35,7 @@ def hold_out(records: Records, share: float, fold: int = 0) -> tuple[Span, ...]:
     spans = records.spans(1)
     total = count_steps(spans)
     n_blocks = min(TUNED.blocks, int(share * total) // _SHORTEST_BLOCK)
+    n_blocks = min(n_blocks, max(1, int(share * total / (TUNED.block_memories * memory(records)))))
     held, passed, size = [], 0, int(share * total / max(n_blocks, 1))
     for start, steps in spans:
         ends = [total * (block + 1) // n_blocks - fold * size for block in range(n_blocks)]
