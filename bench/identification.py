@@ -95,14 +95,22 @@ def arena(names: Sequence[str], seeds: int, report: Report) -> None:
         spread = max(scores) / min(scores)
         figures.append([first.score / peer, spread, covered, width, first.seconds])
         errors = [text(scores), f"{peer:.3g}", f"{first.score / peer:.2f}"]
-        return [name, first.name, *errors, f"{covered:.0%}", f"{width:.2f}", duration(first.seconds)]
+        return [
+            name,
+            first.name,
+            *errors,
+            f"{covered:.0%}",
+            f"{width:.2f}",
+            duration(first.seconds),
+        ]
 
     def summary() -> Rows:
         ratios, spreads, shares, widths, seconds = np.transpose(figures)
         most = [
             ("Geometric mean of error over the best peer's", np.exp(np.log(ratios).mean()), 0.8),
             ("The worst plant's", ratios.max(), 1.25),
-            *[("Plants whose seeds differ by over 1.25 times", sum(spreads > 1.25), 2)] * (seeds > 1),
+            *[("Plants whose seeds differ by over 1.25 times", sum(spreads > 1.25), 2)]
+            * (seeds > 1),
             ("Plants whose bands cover less than 85%", sum(shares < 0.85), 1),
             ("Median of RMS std over RMSE", np.median(widths), 1.6),
             ("Seconds for all", seconds.sum(), 600),

@@ -14,14 +14,14 @@ from fastgp.dynamics._models.ssm import GPSSM
 from fastgp.dynamics._records.records import Records
 from fastgp.dynamics._records.spans import Span
 from fastgp.dynamics._select.linear import fit_linear
-from fastgp.dynamics._train import deepen, screen
+from fastgp.dynamics._train import deepen
 from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.iterate import Iterate
 from fastgp.dynamics._train.least_squares import correlation_time
 from fastgp.dynamics._train.one_step import as_iterate, regress
 from fastgp.dynamics._train.problem import ROUNDING, Problem
 from fastgp.dynamics._train.settings import do_nothing
-from fastgp.dynamics._train.stages import Search
+from fastgp.dynamics._train.stages import Search, grow, initialize
 from fastgp.dynamics._train.validation import FAR, Score, Validation
 
 Advance = Callable[[], None]
@@ -83,34 +83,40 @@ class Candidate:
 
 
 def screened(contest: Contest, candidate: Candidate, advance: Advance = do_nothing) -> Candidate:
-    """The candidate after enough training to compare it."""
-    records, model = contest.records, candidate.model
-    structure, settings = model._plan(records, advance)
-    if model.training != "one-step":
-        return _searched(
-            candidate, [screen(records, structure, settings, h) for h in contest.folds]
-        )
-    fits, was_stabilized = [], False
+    """The candidate after enough training to tell the hopeless ones."""
+    if candidate.model.training == "one-step":
+        return _regressed(contest, candidate, TUNED.screened_rows, advance)
+    plan = candidate.model._plan(contest.records, advance)
+    return _searched(candidate, [initialize(contest.records, *plan, h) for h in contest.folds])
+
+
+def deepened(contest: Contest, candidate: Candidate, advance: Advance = do_nothing) -> Candidate:
+    """A screened candidate after enough training to rank it among the best."""
+    if candidate.model.training == "one-step":
+        return _regressed(contest, candidate, 0, advance)
+    return _searched(candidate, [deepen(s.reporting_to(advance)) for s in candidate.searches])
+
+
+def grown(candidate: Candidate, advance: Advance = do_nothing) -> Candidate:
+    """A deepened candidate after all training that the validation rows judge."""
+    return _searched(candidate, [grow(s.reporting_to(advance)) for s in candidate.searches])
+
+
+def _regressed(
+    contest: Contest, candidate: Candidate, most_rows: int, advance: Advance
+) -> Candidate:
+    records, fits, was_stabilized = contest.records, [], False
+    (lags, *_), settings = candidate.model._plan(records, advance)
     for held in contest.folds:
         if candidate.is_arx:
-            linear = fit_linear(records, structure.lags, held, candidate.is_stable)
+            linear = fit_linear(records, lags, held, candidate.is_stable)
             iterate = Iterate(linear.transition, records.filled)
             was_stabilized |= linear.was_stabilized
         else:
-            posterior, _ = regress(records, structure.lags, settings, held, TUNED.screened_rows)
-            iterate = as_iterate(posterior, records)
-        fits.append((Validation(Problem.measured(records, structure.lags, held)), iterate))
+            iterate = as_iterate(regress(records, lags, settings, held, most_rows)[0], records)
+        fits.append((Validation(Problem.measured(records, lags, held)), iterate))
         advance()
     return _scored(dataclasses.replace(candidate, fits=tuple(fits), was_stabilized=was_stabilized))
-
-
-def deepened(candidate: Candidate, advance: Advance = do_nothing) -> Candidate:
-    """The candidate after all training that the validation rows judge."""
-    if not candidate.searches:
-        return candidate
-    return _searched(
-        candidate, [deepen(search.reporting_to(advance)) for search in candidate.searches]
-    )
 
 
 def _searched(candidate: Candidate, searches: list[Search]) -> Candidate:

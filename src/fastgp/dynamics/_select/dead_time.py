@@ -75,11 +75,5 @@ def _onset(sums: Array, n_outputs: int, width: int, count: int) -> int:
         peak = 1
     firsts = np.arange(max(0, peak - 2 * width), peak + width - 1)
     found = np.array([evidence(first, peak + width) for first in firsts])
-    return int(
-        firsts[
-            np.argmax(
-                found + TUNED.decisive * (firsts == 1)
-                > (found + TUNED.decisive * (firsts == 1)).max() - 1
-            )
-        ]
-    )
+    found += TUNED.decisive * (firsts == 1)
+    return int(firsts[np.argmax(found > found.max() - 1)])  # Too early costs less than too late.

@@ -14,11 +14,10 @@ from fastgp.dynamics._models.noe import GPNOE
 from fastgp.dynamics._models.ssm import GPSSM
 from fastgp.dynamics._records.reading import read_records
 from fastgp.dynamics._records.records import Records
-from fastgp.dynamics._train import screen
 from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.one_step import as_iterate, regress
 from fastgp.dynamics._train.problem import Problem
-from fastgp.dynamics._train.stages import refine
+from fastgp.dynamics._train.stages import initialize, refine
 from fastgp.dynamics._train.validation import Leaders, Validation, hold_out
 
 Model = TypeVar("Model", GPNOE, GPSSM)
@@ -128,7 +127,7 @@ def _validate(model: GPNOE | GPSSM, records: Records, advance: Callable[[], None
     structure, settings = model._plan(records, advance)
     held = hold_out(records, settings.validation)
     if model.training != "one-step":
-        return refine(screen(records, structure, settings, held)).leaders
+        return refine(initialize(records, structure, settings, held)).leaders
     posterior, _ = regress(records, structure.lags, settings, held, TUNED.screened_rows)
     validation = Validation(Problem.measured(records, structure.lags, held))
     return Leaders(validation).considering(as_iterate(posterior, records))

@@ -10,7 +10,7 @@ from typing import Any
 from fastgp.dynamics._models.noe import GPNOE
 from fastgp.dynamics._models.ssm import GPSSM
 from fastgp.dynamics._records.spans import count_steps
-from fastgp.dynamics._select.candidates import Candidate, Contest, beats, deepened, screened
+from fastgp.dynamics._select.candidates import Candidate, Contest, beats, deepened, grown, screened
 from fastgp.dynamics._select.linear import needed_lags
 from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.feedback import causal_delays
@@ -36,6 +36,7 @@ class Tournament:
     delays: tuple[int, ...]
     is_causal: bool = False
     tried: list[Candidate] = field(default_factory=list)
+    deep: set[tuple[str, bool]] = field(default_factory=set)  # the keys of those deepened
 
     @property
     def horizon(self) -> int:
@@ -132,6 +133,13 @@ class Tournament:
         least = errors[0][1]
         return min(q for q, error in errors if TUNED.worthwhile * error <= least), least
 
+    @property
+    def _most_lags(self) -> int:
+        records = self.contest.records
+        columns = min(count_steps(records.spans(1)) // _ROWS_A_COLUMN, TUNED.most_columns)
+        rows = min(records.lengths) - max(self.delays, default=0)
+        return min(columns // (records.y.shape[1] + len(self.delays)), rows // 4)
+
     def gaussian_processes(self) -> None:
         """Both families, at a few orders."""
         records, order = self.contest.records, self._best_linear_order()[0]
@@ -142,11 +150,7 @@ class Tournament:
             min(max(order, n_outputs + 2) + is_direct, n_outputs + TUNED.most_hidden),
         }
         models = [self._model(GPSSM, q) for q in sorted(orders, reverse=True) if self._affords(q)]
-        columns = min(count_steps(records.spans(1)) // _ROWS_A_COLUMN, TUNED.most_columns)
-        most = min(
-            columns // (n_outputs + n_inputs),
-            (min(records.lengths) - max(self.delays, default=0)) // 4,
-        )
+        most = self._most_lags
         for lags in sorted(
             {max(1, min(lags, most)) for lags in (1 if n_outputs > 1 else 2, 4, 8)}, reverse=True
         ):
@@ -179,20 +183,68 @@ class Tournament:
             Candidate(m) for m in models if isinstance(m, GPNOE) or self._affords(m.n_states)
         )
 
-    def finals(self) -> None:
-        """The rest of training for the best GP of each family; for more, if GPs are far ahead."""
-        waiting = self.ranked(lambda each: not each.is_linear and bool(each.searches))
-        families = {type(each.model): each for each in reversed(waiting)}
+    def semifinals(self) -> None:
+        """More training for the best GP of each family that is within reach."""
+        best = self.ranked(_is_gp)[0]
         reach = TUNED.far_behind * self.ranked()[0].error(self.horizon)
-        first = [c for c in families.values() if c is waiting[0] or c.error(self.horizon) < reach]
-        self._deepen(first)
-        linear = self.ranked(lambda each: each.is_linear)[0].error(self.horizon)
-        if TUNED.far_behind * self.ranked()[0].error(self.horizon) < linear:
-            self._deepen([each for each in waiting if each not in first][: TUNED.runners_up])
+        leaders = self._leaders(lambda each: each.error(self.horizon) < reach)
+        self._deepen(dict.fromkeys([best, *leaders]))
 
-    def _deepen(self, chosen: Sequence[Candidate]) -> None:
-        others = [each for each in self.tried if each not in chosen]
-        self.tried = others + self.each(deepened, chosen)
+    def climb(self) -> None:
+        """Where GPs are far ahead, their errors show the order better than linear models' did."""
+        linear = self.ranked(lambda each: each.is_linear)[0].error(self.horizon)
+        if TUNED.far_behind * self.ranked()[0].error(self.horizon) >= linear:
+            return
+        reach = TUNED.lagging * self.ranked()[0].error(self.horizon)
+        self._deepen(self._leaders(lambda c: bool(c.searches) or c.error(self.horizon) < reach))
+        for _ in range(TUNED.climbs):
+            before = self.ranked()[0].error(self.horizon)
+            leaders = self._leaders(
+                lambda each: (
+                    bool(each.searches) and each.error(self.horizon) < TUNED.lagging * before
+                )
+            )
+            larger = [_larger(each.model) for each in leaders]
+            self._deepen(self._enter(Candidate(m) for m in larger if self._can_climb_to(m)))
+            if self.ranked()[0].error(self.horizon) > TUNED.worthwhile * before:
+                break
+
+    def _can_climb_to(self, model: GPNOE | GPSSM) -> bool:
+        if isinstance(model, GPNOE):
+            return model.n_out <= self._most_lags
+        q = model.n_states
+        return q <= self.contest.records.y.shape[1] + TUNED.most_hidden and self._affords(q)
+
+    def final(self) -> None:
+        """All rows and centres for the best GP."""
+        if (best := self.ranked(_is_gp)[0]).searches:
+            self._replace([best], grown)
+
+    def _leaders(self, which: Callable[[Candidate], bool]) -> list[Candidate]:
+        """The best GPSSM, GPNOE and one-step GPNOE of some."""
+        ranked = self.ranked(lambda each: _is_gp(each) and which(each))
+        return list({(type(c.model), bool(c.searches)): c for c in reversed(ranked)}.values())
+
+    def _deepen(self, candidates: Iterable[Candidate]) -> None:
+        fresh = [each for each in candidates if _key(each) not in self.deep]
+        self.deep |= set(map(_key, fresh))
+        self._replace(fresh, partial(deepened, self.contest))
+
+    def _replace(self, chosen: Sequence[Candidate], task: Callable[..., Candidate]) -> None:
+        self.tried = [each for each in self.tried if each not in chosen] + self.each(task, chosen)
+
+
+def _is_gp(candidate: Candidate) -> bool:
+    return not candidate.is_linear
+
+
+def _larger(model: Any) -> Any:
+    """The model with half as many states again, or twice the lags."""
+    if isinstance(model, GPNOE):
+        more = {"n_out": 2 * model.n_out, "n_in": model.n_in + model.n_out}
+    else:
+        more = {"n_states": model.n_states + min(2, max(1, model.n_states // 2))}
+    return type(model)(**model.get_params(deep=False) | more)
 
 
 def _key(candidate: Candidate) -> tuple[str, bool]:
@@ -221,5 +273,7 @@ def hold(
     tournament.linear_models()
     tournament.gaussian_processes()
     tournament.neighbours()
-    tournament.finals()
+    tournament.semifinals()
+    tournament.climb()
+    tournament.final()
     return tournament

@@ -5,10 +5,9 @@
    tunes the kernels (`evidence`) and descends (`gauss_newton`), with stable poles (`stability`).
 2. `refine`: more rounds, while they pay on the validation rows (`validation`).
 3. `start_again`: a second start, from a one-step fit.
-4. `align`: a third, with hidden states along the directions in which the plant bends.
-5. `grow`: more rows and centres for the best iterate.
-6. `finish`: train that on the validation rows too.
-7. The posterior of the weights (`laplace`), and what else a new record will bring (`bands`).
+4. `grow`: more rows and centres for the best iterate.
+5. `finish`: train that on the validation rows too.
+6. The posterior of the weights (`laplace`), and what else a new record will bring (`bands`).
 
 The errors are those of free runs, or for training="prediction" a filter's (`innovations`).
 One-step training is a regression (`one_step`).
@@ -19,7 +18,6 @@ from __future__ import annotations
 import numpy as np
 
 from fastgp.dynamics._records.records import Records
-from fastgp.dynamics._records.spans import Span
 from fastgp.dynamics._report import Training
 from fastgp.dynamics._train import stages
 from fastgp.dynamics._train.assembly import Outcome, with_uncertainty
@@ -35,24 +33,12 @@ def train(records: Records, structure: Structure, settings: Settings) -> Outcome
     if settings.training == "one-step":
         return train_one_step(records, structure.lags, settings)
     held = hold_out(records, settings.validation)
-    return complete(deepen(screen(records, structure, settings, held)))
-
-
-def screen(
-    records: Records, structure: Structure, settings: Settings, held: tuple[Span, ...]
-) -> Search:
-    """Enough training to compare structures."""
-    return stages.initialize(records, structure, settings, held)
+    return complete(stages.grow(deepen(stages.initialize(records, structure, settings, held))))
 
 
 def deepen(search: Search) -> Search:
-    """All other training that the validation rows judge."""
-    if search.settings.is_linear(search.problem.d):
-        return search
-    search = stages.refine(search)
-    search = stages.start_again(search)
-    search = stages.align(search)
-    return stages.grow(search)
+    """The rest of the search for the best basin."""
+    return search if search.is_linear else stages.start_again(stages.refine(search))
 
 
 def complete(search: Search, free_runs: Score | None = None) -> Outcome:

@@ -38,7 +38,6 @@ class Constants:
     longest_arx: int = 100
     widest_arx: int = 400
     unstable_gain: float = 10.0
-    concentration: float = 0.6
 
     # One-step training
     exact_rows: int = 1500
@@ -60,8 +59,8 @@ class Constants:
     feedback: float = 0.05
     far_behind: float = 1.3
     block_memories: float = 3
-    broken: bool = True
-    runners_up: int = 2
+    short_segments: tuple[int, ...] = (16, 64)
+    climbs: int = 2
     margin: float = 0.02
     disturbed: float = 0.5
     clean: float = 0.05

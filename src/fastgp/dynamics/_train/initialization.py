@@ -119,7 +119,7 @@ def regression(problem: Problem, guess: Guess) -> Mean:
     slope = np.zeros((problem.q, problem.d))
     slope[list(problem.records.angles), columns[:, -1]] = 1
     newest, shifted = X[:, columns[:, -1]], X - origin
-    free = shifted @ directions.T
+    free = X @ directions.T  # Uncentred, a column shows whether it varies by rounding alone.
     others = np.c_[guess.shocks[rows], np.sin(newest), np.cos(newest)]
     targets = Y - average(Y) - shifted @ slope.T
     found = ridge(standardized(np.c_[free, others]), targets)[: len(directions)]

@@ -18,19 +18,15 @@ from fastgp.dynamics._train.settings import Settings
 from fastgp.kernels import Kernel, Linear, Periodic, SquaredExponential
 
 
-def default_kernel(
-    problem: Problem, points: Array, slopes: Array | None = None, lengths: Array | None = None
-) -> Kernel:
+def default_kernel(problem: Problem, points: Array, slopes: Array | None = None) -> Kernel:
     """Linear plus squared exponential, but periodic in angles.
 
-    `slopes` and `lengths` (d,) are the linear part's variances and the lengthscales to start from.
+    `slopes` (d,) are the linear part's variances to start from.
     """
     angles = sorted(problem.angle_columns.ravel().tolist())
     others = [column for column in range(problem.d) if column not in angles]
     if not angles:
-        return Linear(slopes, ard=True, center=average(points)) + SquaredExponential(
-            None, lengths, True
-        )
+        return Linear(slopes, ard=True, center=average(points)) + SquaredExponential(ard=True)
     if not others:
         return Periodic(TURN, ard=True, fixed="period")
     turning = Periodic(TURN, 1.0, ard=True, dims=angles, fixed=("period", "variance"))
@@ -39,9 +35,7 @@ def default_kernel(
     return linear + turning * SquaredExponential(ard=True, dims=others)
 
 
-def first_prior(
-    problem: Problem, settings: Settings, points: Array, sizes: Array, lengths: Array | None = None
-) -> Prior:
+def first_prior(problem: Problem, settings: Settings, points: Array, sizes: Array) -> Prior:
     """Kernels of the `sizes` (q,) at which a change to each value of f is as large as the noise."""
     points, sizes = problem.steadied(points), np.minimum(sizes, problem.spread)
 
@@ -51,7 +45,7 @@ def first_prior(
     shares = np.where(is_state, TUNED.feedback_share, 1) / (4 * problem.d * spread_of(points) ** 2)
     spaces = []
     for given, size in zip(settings.kernels, sizes, strict=True):
-        kernel = given or default_kernel(problem, points, size**2 * shares, lengths)
+        kernel = given or default_kernel(problem, points, size**2 * shares)
         spaces.append(Space(kernel, points, np.full(len(points), size), noise=0.0))
     return Prior(tuple(spaces))
 

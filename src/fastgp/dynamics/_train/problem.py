@@ -107,7 +107,6 @@ class Problem:
 
         A run that is fitted on both sides of a block could not go far wrong within it.
         """
-        if not TUNED.broken: return self.spans
         return split(self.spans, [start + steps for start, steps in self.held])
 
     @cached_property

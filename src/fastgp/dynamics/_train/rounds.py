@@ -85,27 +85,19 @@ def one_round(
     mean: Mean,
     horizon: int,
     most_rows: int,
-    lengths: Array | None = None,
 ) -> Iterator[Iterate]:
-    """The iterate under a prior about `mean` that is tuned on new segments, and then its descent.
-
-    `lengths` are the default kernel's first lengthscales.
-    """
+    """The iterate under a prior about `mean` that is tuned on new segments, and then its descent."""
     before = iterate.run
     iterate = launch(problem, settings, iterate, cut(problem.trained_spans, horizon), most_rows)
     if iterate.prior and (before is None or 2 * before.length <= iterate.ran.length):
         iterate = [iterate, *descend(iterate, settings, TUNED.steps // 2)][-1]
     loss = loss_of(iterate, settings)
-    iterate = _retune(
-        iterate, settings, mean, loss, count_centers(problem, settings, most_rows), lengths
-    )
+    iterate = _retune(iterate, settings, mean, loss, count_centers(problem, settings, most_rows))
     yield iterate
     yield from descend(iterate, settings, TUNED.steps if horizon > 1 else 3, loss)
 
 
-def _retune(
-    iterate: Iterate, settings: Settings, mean: Mean, loss: Loss, count: int, lengths: Array | None
-) -> Iterate:
+def _retune(iterate: Iterate, settings: Settings, mean: Mean, loss: Loss, count: int) -> Iterate:
     """The same function as nearly as may be, with new hyperparameters and centres."""
     run, rng, problem = iterate.ran, settings.rng, iterate.ran.segments.problem
     transition, prior = None, iterate.prior
@@ -116,7 +108,7 @@ def _retune(
     if (run.rms / problem.output_spread).max() < _LOST:
         evidence = Evidence(run, loss, mean, rng)
         sizes = 1 / np.sqrt(evidence.gains + 1e-300)
-        prior = prior or first_prior(problem, settings, evidence.points, sizes, lengths)
+        prior = prior or first_prior(problem, settings, evidence.points, sizes)
         if settings.optimize:
             centers = [part.centers for part in features(prior, evidence.points)]
             evaluations = TUNED.evaluations * (1 if iterate.prior else 2)
