@@ -86,6 +86,13 @@ def test_noise_that_grows_with_an_input_or_the_level_is_no_set_of_outliers(make,
     assert make(robust=True).fit(x[:, None], y).outliers_.sum() <= 5
 
 
+def test_a_filler_value_among_ten_rows_is_named():
+    X, y = measured(10)
+    y[4] = -999
+    with pytest.warns(DataWarning, match="row 4. Correct"):
+        GPRegressor().fit(X, y)
+
+
 def test_the_corners_of_a_steep_function_are_no_outliers():
     X = np.random.default_rng(0).uniform(-3, 3, (60, 2))
     GPRegressor(k.Matern(0.5)).fit(X, X[:, 0] * X[:, 1])

@@ -123,6 +123,18 @@ def test_a_noise_that_few_rows_cannot_tell_from_none_warns():
     ]
 
 
+@both_models
+@pytest.mark.filterwarnings("error")
+def test_a_given_noise_far_below_the_real_one_warns(make):
+    x = np.random.default_rng(0).uniform(-3, 3, (80, 1))
+    exact = np.sin(x[:, 0])
+    measured = exact + 0.1 * np.random.default_rng(1).standard_normal(80)
+    with pytest.warns(FastGPWarning, match="far noisier than noise_variance"):
+        make(SE(), noise_variance=1e-6).fit(x, measured)
+    make(SE(), noise_variance=1e-6).fit(x, exact)
+    make(SE(), noise_variance=0.07**2).fit(x, measured)
+
+
 def test_a_degenerate_part_warns_only_if_it_stands_out_of_the_noise():
     space = Space(SE() + SE(), X, y, None)
     objective = ExactObjective("likelihood", space.program, X, y)

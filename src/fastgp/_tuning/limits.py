@@ -22,13 +22,15 @@ _SWITCHED_OFF = {("length", "upper"), ("shape", "upper"), ("amplitude", "lower")
 _DEGENERATE = {("length", "lower"), ("period", "lower"), ("shape", "lower"), ("noise", "upper")}
 
 _EVIDENCE = 2.0  # nats; about what a likelihood-ratio test asks for at 95%
+_STRONG_EVIDENCE = 10.0
 _SLIGHT = 0.01  # as a share of the noise
 _DROWNED = 0.1  # likewise
 _PLAIN_NOISE = 1e-2  # as a share of y's power: a tenth of its deviation
+_TRIED_NOISES = 1e-3, 1e-1  # likewise
 
 
 def doubts_of(objective: Evaluate, space: Space, x: Array) -> list[str]:
-    """A clause for each limit at x that the user should hear of."""
+    """A clause for each limit at x that the user should hear of. A given noise is one too."""
     hits = [hit for hit in space.limits_hit(x) if (hit.role, hit.side) not in _SWITCHED_OFF]
     binding = _binding(objective, space, x, [hit for hit in hits if hit.asked])
     doubts = []
@@ -41,6 +43,8 @@ def doubts_of(objective: Evaluate, space: Space, x: Array) -> list[str]:
                 doubts.append(place)
         elif hit.role == "noise" and _could_be_noisy(objective, space, x):
             doubts.append(f"{place}, though the data are too few to rule noise out")
+    if _lacks_noise(objective, space, x):
+        doubts.append("the data look far noisier than noise_variance says (leave it as None)")
     return doubts
 
 
@@ -68,6 +72,22 @@ def _binding(objective: Evaluate, space: Space, x: Array, hits: list[Hit]) -> li
         return hits
     slopes = found[1]
     return [hit for hit in hits if abs(slopes[hit.at]) > _EVIDENCE]
+
+
+def _lacks_noise(objective: Evaluate, space: Space, x: Array) -> bool:
+    """Whether even the untuned kernel does far better with much more noise than was given.
+
+    The tuned one has bent itself to pass through the noise, so it would not show that.
+    """
+    if space.fixed_noise is None:
+        return False
+    values, noise = space.unpack(x)
+    extras = [s * space.power for s in _TRIED_NOISES if s * space.power > 10 * np.median(noise)]
+    if not extras or (tuned := objective(values, noise, False)) is None:
+        return False
+    untuned, _ = space.unpack(space.start)
+    rivals = (objective(untuned, noise + extra, False) for extra in extras)
+    return any(rival is not None and rival[0] > tuned[0] + _STRONG_EVIDENCE for rival in rivals)
 
 
 def _is_drowned(space: Space, x: Array, hit: Hit) -> bool:

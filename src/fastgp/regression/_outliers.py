@@ -27,7 +27,7 @@ _GROSS, _GROSS_SHARE = 7.0, 0.25
 # if they make up this share of all squared errors, or if one reaches this many deviations.
 _DOMINANT, _GLARING = 1 / 3, 25.0
 _REMOTE = 1.5  # times the usual variance of a held-out row
-_FAR = 10.0  # times the width of the middle 60% of y
+_FAR = 10.0  # times the width of the middle 60% of y; squared, if the rows are few
 _LEAP = 4.0  # Obvious outliers lie this many times as far from the median as the next target.
 _LEAST_ROWS_TO_WARN = 15
 _NEIGHBOURS, _MOST_COMPARED, _MOSTLY = 6, 20, 0.6
@@ -147,12 +147,13 @@ def stands_out(scaled_errors: Array, target: Array) -> bool:
 def _far_rows(target: Array) -> Indices:
     """The rows, farthest first, that lie far outside the bulk of y, as filler values do."""
     n = len(target)
-    if n < _LEAST_ROWS_TO_WARN:
+    if n < _LEAST_ROWS:
         return np.empty(0, dtype=np.intp)
     ends = n // 5, n - 1 - n // 5
     low, high = np.partition(target, ends).take(ends)
     beyond = np.maximum(target - high, low - target)
-    rows = np.flatnonzero(beyond > (_FAR * (high - low) or np.inf))
+    widths = _FAR if n >= _LEAST_ROWS_TO_WARN else _FAR**2
+    rows = np.flatnonzero(beyond > (widths * (high - low) or np.inf))
     return rows[np.argsort(-beyond[rows])]
 
 
@@ -176,6 +177,8 @@ def gross_rows(X: Array, target: Array, error: Array, variance: Array | float) -
     """The rows, if any, whose errors are so large and so lonely that they spoil a plain fit."""
     # A fit may pass through values that are far out, and then errs at all their neighbours.
     if len(rows := obvious_rows(places := Neighbours(X), target)):
+        return rows
+    if len(target) < _LEAST_ROWS_TO_WARN:
         return rows
     predicted, error = target - error, error - np.median(error)
     sizes = abs(error) / np.sqrt(np.maximum(variance, np.finfo(float).tiny))
