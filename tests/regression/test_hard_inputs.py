@@ -158,6 +158,7 @@ def test_variance_is_latent_unless_noise_is_asked_for():
         lambda a: pd.DataFrame(a) if a.ndim == 2 else pd.Series(a),
     ],
 )
+@pytest.mark.filterwarnings("error::fastgp.FastGPWarning")
 def test_every_kind_of_array_gives_the_result_of_float64(convert):
     X, y = (np.asarray(a > 0, dtype=float) for a in problem(20))
     expected = fixed_gp(KERNELS["sum"], X, y).predict(X, True)

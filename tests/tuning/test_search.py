@@ -81,7 +81,7 @@ def test_fixed_values_and_limits_are_honoured():
 
 
 both_models = pytest.mark.parametrize(
-    "make", [GPRegressor, lambda kernel: SparseGPRegressor(20, kernel)], ids=["exact", "sparse"]
+    "make", [GPRegressor, lambda *given: SparseGPRegressor(20, *given)], ids=["exact", "sparse"]
 )
 
 
@@ -130,9 +130,9 @@ def test_a_given_noise_far_below_the_real_one_warns(make):
     exact = np.sin(x[:, 0])
     measured = exact + 0.1 * np.random.default_rng(1).standard_normal(80)
     with pytest.warns(FastGPWarning, match="far noisier than noise_variance"):
-        make(SE(), noise_variance=1e-6).fit(x, measured)
-    make(SE(), noise_variance=1e-6).fit(x, exact)
-    make(SE(), noise_variance=0.07**2).fit(x, measured)
+        make(SE(), 1e-6).fit(x, measured)
+    make(SE(), 1e-6).fit(x, exact)
+    make(SE(), 0.07**2).fit(x, measured)
 
 
 def test_a_degenerate_part_warns_only_if_it_stands_out_of_the_noise():

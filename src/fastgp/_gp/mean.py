@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastgp._core._blas import matmul
+from fastgp._core._blas import least_squares, matmul
 from fastgp._util.errors import UndefinedMeanError
 from fastgp._util.frozen import Frozen
 from fastgp._util.typing import Array
@@ -95,7 +95,7 @@ def fit_mean(choice: Any, X: Array, Y: Array, weights: Array | None = None) -> M
             if weights is not None:
                 roots = np.sqrt(weights / weights.max())[:, None]
                 scaled, centered = roots * scaled, roots * centered
-            slope = np.linalg.lstsq(scaled, centered, rcond=None)[0].T / spread
+            slope = least_squares(scaled, centered).T / spread
         return Mean(origin, offset, slope)
     level = as_floats(choice, "mean")
     if level.shape not in ((), (n_outputs,)):

@@ -88,7 +88,8 @@ def check_names(table: Any, name: str, fitted: Names) -> None:
     if fitted is None:
         return
     labels = getattr(table, "index", None)
-    is_row = getattr(table, "ndim", 2) == 1 and set(getattr(labels, "values", ())) == set(fitted)
+    is_row = getattr(table, "shape", None) == (len(fitted),) and isinstance(labels, Collection)
+    is_row = is_row and set(table.index) == set(fitted)
     found = tuple(table.index) if is_row else column_names(table)
     if found is not None and found != fitted:
         raise ValueError(

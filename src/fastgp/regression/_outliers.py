@@ -178,7 +178,7 @@ def gross_rows(X: Array, target: Array, error: Array, variance: Array | float) -
     # A fit may pass through values that are far out, and then errs at all their neighbours.
     if len(rows := obvious_rows(places := Neighbours(X), target)):
         return rows
-    if len(target) < _LEAST_ROWS_TO_WARN:
+    if len(target) < _LEAST_ROWS_TO_WARN or len(np.unique(target)) <= 2:  # such as labels
         return rows
     predicted, error = target - error, error - np.median(error)
     sizes = abs(error) / np.sqrt(np.maximum(variance, np.finfo(float).tiny))
