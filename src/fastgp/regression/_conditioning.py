@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from fastgp._util.typing import Array, Indices
 from fastgp.kernels import Kernel
 from fastgp.kernels._program import bind, flatten, with_values
 from fastgp.regression._arguments import folds_among
+from fastgp.regression._likelihood import Likelihood
 from fastgp.regression._method import Found
 from fastgp.regression._outliers import stands_out
 from fastgp.regression._problem import Sample
@@ -30,6 +32,10 @@ Factors = dict[object, tuple[Triangular, float]]  # with the share of jitter, by
 @dataclass(frozen=True, eq=False)
 class ExactFit(Fit):
     """The centres of an expansion are the rows that count for its outputs."""
+
+    @cached_property
+    def likelihoods(self) -> list[Likelihood]:
+        return [Likelihood(self, expansion) for expansion in self.posterior.expansions]
 
 
 @dataclass(frozen=True)
@@ -133,11 +139,14 @@ def _space(kernel: Kernel, sample: Sample) -> Space:
 def _as_given(kernel: Kernel, sample: Sample) -> Tuned | None:
     """The hyperparameters, unless a `Space` must fill some in or judge extreme data."""
     (program, values), leaves = flatten(kernel, sample.X.shape[1]), kernel._leaves()
-    if sample.noise is None or any(getattr(leaves[s.leaf], s.name) is None for s in program.slots):
+    given = [(getattr(leaves[slot.leaf], slot.name), slot.per_column) for slot in program.slots]
+    if sample.noise is None or any(value is None for value, _ in given):
         return None
     if not (abs(sample.X).max() < 1e100 and 1e-100 < abs(sample.residual).max() < 1e100):
         return None
-    return Tuned(with_values(kernel, program, values), sample.noise, None, [])
+    if any(per_column and isinstance(value, float) for value, per_column in given):
+        kernel = with_values(kernel, program, values)
+    return Tuned(kernel, sample.noise, None, [])
 
 
 def check_memory(n: int, n_matrices: float) -> None:

@@ -9,7 +9,6 @@ from typing import Any, Literal, Self, cast, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgp._core._exact import likelihoods_and_gradients, log_likelihood
 from fastgp._gp.compressed import refuse_compressed
 from fastgp._tuning.grid import evaluate_grid
 from fastgp._tuning.objectives import ExactObjective, Folds, HeldOut
@@ -17,7 +16,7 @@ from fastgp._util.progress import Progress
 from fastgp._util.typing import Array, Indices, Seed
 from fastgp._util.validation import MOST_RESTARTS, as_count, as_generator, check_choice
 from fastgp.kernels import Kernel
-from fastgp.kernels._program import flatten, free_values
+from fastgp.kernels._program import flatten
 from fastgp.regression._arguments import folds_among, rows_per_fold
 from fastgp.regression._base import Regressor
 from fastgp.regression._conditioning import ExactFit, ExactMethod, check_memory
@@ -196,32 +195,12 @@ class GPRegressor(Regressor):
         >>> value > 0, gradient.shape
         (True, (3,))
         """
-        fit = self._whole("log_marginal_likelihood")
-        value, gradients = 0.0, {}
-        for expansion in fit.posterior.expansions:
-            factor, outputs = expansion.factor, expansion.outputs
-            seen = fit.data.observed(outputs[0])
-            residuals = [fit.residuals[output, seen.rows] for output in outputs]
-            if not eval_gradient:
-                value += sum(log_likelihood(factor, r, factor.solve_product(r)) for r in residuals)
-                continue
-            noise = seen.variance + fit.jitter[outputs[0]]
-            by_row = None if seen.weights is None else np.empty((len(outputs), len(seen.X)))
-            found = likelihoods_and_gradients(
-                expansion.basis, noise, residuals, factor, None, by_row
-            )
-            assert found is not None  # It has the fitted factor to fall back on.
-            for index, (likelihood, gradient) in enumerate(found):
-                free = free_values(expansion.kernel, fit.posterior.d)
-                if fit.learned_noise and isinstance(seen.noise, float):
-                    gradient[-1] *= seen.noise
-                    if by_row is not None:
-                        gradient[-1] = np.sum(by_row[index] * seen.variance)
-                    free = [*free, -1]
-                value += likelihood
-                gradients[outputs[index]] = gradient.take(free)
+        likelihoods, value = self._whole("log_marginal_likelihood").likelihoods, 0.0
         if not eval_gradient:
-            return value
+            return sum(likelihood.value() for likelihood in likelihoods)
+        gradients: dict[int, Array] = {}
+        for likelihood in likelihoods:
+            value += likelihood.afresh(gradients)
         if len(gradients) == 1:
             return value, gradients[0]
         return value, np.concatenate([gradients[output] for output in sorted(gradients)])
@@ -392,8 +371,8 @@ class GPRegressor(Regressor):
 
     def _whole(self, call: str) -> ExactFit:
         """The fit, for a call that a compressed model refuses."""
-        refuse_compressed(self._fitted.posterior, call)
-        return self._fitted
+        refuse_compressed((fit := self._fitted).posterior, call)
+        return fit
 
     def _update(self, old: ExactFit, removed: list[int], new: Data | None) -> Self:
         fit = updated(old, removed, new)
