@@ -130,24 +130,75 @@ static void add_term_value_gradient(const fgp_term *term, const double *z, const
     }
 }
 
+/* The same for m rows and a term of one stationary factor. Short rows lie side by side in the
+ * scratch memory, so that each sum across the lanes serves several of them. */
+static void add_stationary_gradient(const fgp_term *term, const double *z, fgp_int m, fgp_int d,
+                                    const double *weights, fgp_int first, fgp_int count,
+                                    double *out, double *work)
+{
+    const fgp_factor *f = term->factors;
+    double *queries = query_of(term, work, 0), *slopes = slopes_of(work, 0);
+    double scale = term->coefficient;
+    for (fgp_int r = 0; r < m; r++) {
+        place(f, z + r * d, queries + r * f->n_dims);
+        factor_jets(f, SLOPES, queries + r * f->n_dims, first, count, jets_of(work, 0) + r * count);
+    }
+    double sum = scale * dot(weights, jets_of(work, 0), m * count);
+    for (fgp_int i = 0; i < term->n_variances; i++) out[term->variance_at[i]] += sum;
+    if (f->shape_at >= 0) out[f->shape_at] += scale * dot(weights, extras_of(work, 0), m * count);
+    multiply(slopes, slopes, weights, m * count);
+
+    for (fgp_int i = 0; i < f->n_dims; i++) {
+        vec squares[CHAINS], gain = v_set(f->gain[i]);
+        EACH_CHAIN(u) squares[u] = v_set(0);
+        for (fgp_int j = 0; j < count; j += STEP) {
+            vec c[CHAINS];
+            EACH_CHAIN(u) c[u] = v_load(centers_from(f, first + j, i) + u * LANES);
+            for (fgp_int r = 0; r < m; r++) {
+                EACH_CHAIN(u) {
+                    vec gap = v_sub(v_set(queries[r * f->n_dims + i]), c[u]);
+                    if (f->has_gain) gap = v_mul(gap, gain);
+                    vec slope = v_load(slopes + r * count + j + u * LANES);
+                    squares[u] = v_fma(v_mul(gap, gap), slope, squares[u]);
+                }
+            }
+        }
+        out[f->scale_at[i]] -= 2 * scale * sum_chains(squares);
+    }
+}
+
+INLINE int is_stationary_factor(const fgp_term *term)
+{
+    return term->n_factors == 1 && term->factors->profile != PROFILE_dot &&
+           term->factors->profile != PROFILE_periodic;
+}
+
 /* out_p += sum_rj weights[r][j] dk(z_r, c_j) / d ln(value_p), over r < m and first <= j < n, for
  * all hyperparameters in one pass. `first` is a multiple of FGP_BLOCK; rows need no padding. */
 static void value_gradient(const fgp_basis *basis, const double *z, fgp_int m, fgp_int first,
                            const double *weights, fgp_int ld, double *out, double *work)
 {
     unsigned mode = flush_subnormals();
-    double *tail = work + FGP_SPAN;
+    double *rows = work + FGP_SPAN;
     for (fgp_int j = first; j < basis->n; j += FGP_SPAN) {
         fgp_int length = fgp_min(FGP_SPAN, basis->n - j), count = padded(length);
-        fill(tail + length, 0, count - length);
-        for (fgp_int r = 0; r < m; r++) {
-            const double *row = weights + r * ld + j;
-            if (length < count) {
-                copy(tail, row, length);
-                row = tail;
+        for (fgp_int top = 0, d = basis->d, height; top < m; top += height) {
+            const double *w = weights + top * ld + j;
+            height = fgp_min(FGP_SPAN / count, m - top);
+            if (length < FGP_SPAN) {
+                fill(rows, 0, height * count);
+                for (fgp_int r = 0; r < height; r++) copy(rows + r * count, w + r * ld, length);
+                w = rows;
             }
             for (const fgp_term *t = basis->terms; t < basis->terms + basis->n_terms; t++) {
-                add_term_value_gradient(t, z + r * basis->d, row, j, count, out, work);
+                if (is_stationary_factor(t)) {
+                    add_stationary_gradient(t, z + top * d, height, d, w, j, count, out, work);
+                    continue;
+                }
+                for (fgp_int r = 0; r < height; r++) {
+                    const double *point = z + (top + r) * d;
+                    add_term_value_gradient(t, point, w + r * count, j, count, out, work);
+                }
             }
         }
     }

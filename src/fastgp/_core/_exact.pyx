@@ -8,6 +8,7 @@ measured to be faster, from C loops that have the kernel fused into them.
 cimport cython
 cimport numpy as cnp
 from libc.math cimport log, pi
+from libc.string cimport memcpy
 
 from fastgp._core._arrays cimport broadcast, doubles, new_doubles
 from fastgp._core._basis cimport Basis
@@ -38,9 +39,11 @@ cdef enum:
 
 def log_likelihood(Triangular factor not None, residual, alpha):
     """ln p(y | X)."""
-    cdef fgp_int n = factor.n
-    cdef double fit = dot(doubles(residual, n), doubles(alpha, n), n)
-    return -(fit + factor.log_determinant() + n * log(2 * pi)) / 2
+    return likelihood(factor, doubles(residual, factor.n), doubles(alpha, factor.n))
+
+
+cdef double likelihood(Triangular factor, const double *residual, const double *alpha) noexcept:
+    return -(dot(residual, alpha, factor.n) + factor.log_determinant() + factor.n * log(2 * pi)) / 2
 
 
 def likelihoods_and_gradients(Basis basis not None, noise, list residuals, Triangular known=None,
@@ -53,8 +56,10 @@ def likelihoods_and_gradients(Basis basis not None, noise, list residuals, Trian
     """
     cdef fgp_int n = basis.c.n
     cdef bint by_loops = n <= loops().most_fused if fused is None else fused
+    cdef list scratch = []
+    cdef double *work = new_doubles(scratch, fused_work(basis)) if by_loops else NULL
     cdef Triangular factor
-    factor = Bundles(basis, noise).factorize() if by_loops else factorize(basis, noise)
+    factor = fused_factor(basis, noise, work) if by_loops else factorize(basis, noise)
     if factor is None:
         factor = known
     if factor is None:
@@ -64,11 +69,14 @@ def likelihoods_and_gradients(Basis basis not None, noise, list residuals, Trian
     cdef double *diagonal = NULL if diagonals is None else doubles(diagonals, len(residuals) * n)
     found = []
     for residual in residuals:
-        alpha = fused_weights(factor, residual) if by_loops else factor.solve_product(residual)
-        gradient = (fused_gradient if by_loops else blas_gradient)(basis, factor, alpha, diagonal)
+        if by_loops:
+            found.append(fused_likelihood(basis, factor, doubles(residual, n), diagonal, work))
+        else:
+            alpha = factor.solve_product(residual)
+            gradient = blas_gradient(basis, factor, alpha, diagonal)
+            found.append((log_likelihood(factor, residual, alpha), gradient))
         if diagonal:
             diagonal += n
-        found.append((log_likelihood(factor, residual, alpha), gradient))
     return found
 
 
@@ -129,73 +137,86 @@ cdef blas_gradient(Basis basis, Triangular factor, weights, double *diagonal):
     return total
 
 
-cdef fused_weights(Triangular factor, residual):
+cdef fgp_int fused_work(Basis basis) noexcept:
+    """Doubles of scratch memory: alpha, a bundle of rows of A^-1, and what the loops need."""
+    return fgp_round_up(basis.c.n, FGP_BLOCK) + 2 * fgp_strip_work(basis.c.n) + basis.work_size
+
+
+cdef tuple fused_likelihood(Basis basis, Triangular factor, const double *residual,
+                            double *diagonal, double *alpha):
+    """The value and the gradient. The scratch memory starts with `alpha`."""
     cdef fgp_int n = factor.n
-    alpha = np.array(residual, dtype=float)
-    cdef double *b = doubles(alpha, n)
-    cdef list scratch = []
-    cdef double *work = new_doubles(scratch, fgp_round_up(n, FGP_BLOCK))
-    with nogil:
-        loops().solve(factor.data, n, False, b, 1, n, work)
-        loops().solve(factor.data, n, True, b, 1, n, work)
-    return alpha
-
-
-cdef fused_gradient(Basis basis, Triangular factor, weights, double *diagonal):
-    cdef fgp_int n = factor.n, ld = fgp_round_up(n, FGP_BLOCK)
-    cdef const double *alpha = doubles(weights, n)
-
-    def part(fgp_int start, fgp_int stop):
-        sums = np.zeros(basis.n_values + 1)
-        cdef double *out = doubles(sums, basis.n_values + 1)
-        cdef list scratch = []
-        cdef double *rows = new_doubles(scratch, 2 * fgp_strip_work(n) + basis.work_size)
-        cdef double *work = rows + fgp_strip_work(n)
-        with nogil:
-            while start < stop:
-                loops().inverse_rows(factor.data, n, start, rows, ld, work)
-                add_rows(basis, alpha, start, min(n, start + fgp_bundle(n)), rows, ld, out,
-                         diagonal, work)
-                start += fgp_bundle(n)
-        return sums
-
+    cdef double *work = alpha + fgp_round_up(n, FGP_BLOCK)
+    memcpy(alpha, residual, n * sizeof(double))
+    loops().solve(factor.data, n, False, alpha, 1, n, work)
+    loops().solve(factor.data, n, True, alpha, 1, n, work)
     if n <= 4 * FGP_STRIP:
-        return part(0, n)
+        gradient = fused_share(basis, factor, alpha, 0, n, diagonal, work)
+    else:
+        gradient = fused_gradient(basis, factor, alpha, diagonal)
+    return likelihood(factor, residual, alpha), gradient
+
+
+cdef fused_gradient(Basis basis, Triangular factor, const double *alpha, double *diagonal):
+    def part(fgp_int start, fgp_int stop):
+        cdef list scratch = []
+        cdef double *work = new_doubles(scratch, fused_work(basis))
+        return fused_share(basis, factor, alpha, start, stop, diagonal, work)
+
+    cdef fgp_int n = factor.n
     return sum(spread(part, n, 0.7 * solve_seconds(n) + basis.seconds_per_row, fgp_bundle(n)))
+
+
+cdef fused_share(Basis basis, Triangular factor, const double *alpha, fgp_int start, fgp_int stop,
+                 double *diagonal, double *rows):
+    """What the rows [start, stop) of A^-1 add to the gradient."""
+    cdef fgp_int n = factor.n, ld = fgp_round_up(n, FGP_BLOCK)
+    cdef cnp.npy_intp size = basis.n_values + 1
+    sums = cnp.PyArray_ZEROS(1, &size, cnp.NPY_DOUBLE, 0)
+    cdef double *out = doubles(sums, size)
+    cdef double *work = rows + fgp_strip_work(n)
+    with nogil:
+        while start < stop:
+            loops().inverse_rows(factor.data, n, start, rows, ld, work)
+            add_rows(basis, alpha, start, min(n, start + fgp_bundle(n)), rows, ld, out, diagonal,
+                     work)
+            start += fgp_bundle(n)
+    return sums
+
+
+cdef Triangular fused_factor(Basis basis, noise, double *work):
+    """The factor of A, or None."""
+    cdef fgp_int first = 0, n = basis.c.n
+    cdef Triangular factor = Triangular.__new__(Triangular, n)
+    cdef list scratch = []
+    cdef fgp_matrix a = fgp_matrix(n, pivot_tolerance(n), &basis.c, basis.center_data,
+                                   broadcast(scratch, noise, n))
+    cdef Bundles bundles
+    if n >= LEAST_FOR_THREADS:
+        bundles = Bundles(factor, fgp_strip_work(n) + basis.work_size)
+        bundles.a = a
+        each(bundles.advance, range(bundles.turns.count))
+        return None if bundles.turns.failed else factor
+    with nogil:
+        while first < n and loops().cholesky_rows(&a, factor.data, first, NULL, NULL, work):
+            first += fgp_bundle(n)
+    return factor if first >= n else None
 
 
 @cython.final
 @cython.internal
 cdef class Bundles:
-    """The fused factorisation. Threads take successive bundles of rows. A bundle needs all before
-    it, but the latest ones only at its very end, so that they seldom wait."""
+    """Threads take successive bundles of a factor's rows. A bundle needs all before it, but the
+    latest ones only at its very end, so that they seldom wait."""
 
     cdef fgp_matrix a
     cdef fgp_int work_size
     cdef Triangular factor
     cdef Turns turns
-    cdef list memory
 
-    def __cinit__(self, Basis basis not None, noise):
-        cdef fgp_int n = basis.c.n
-        self.factor, self.memory = Triangular(n), [basis]
-        self.a = fgp_matrix(n, pivot_tolerance(n), &basis.c, basis.center_data,
-                            broadcast(self.memory, noise, n))
-        self.work_size = fgp_strip_work(n) + basis.work_size
-
-    def factorize(self):
-        """The factor, or None."""
-        cdef fgp_int first = 0, n = self.a.n, size = fgp_bundle(n)
-        if n >= LEAST_FOR_THREADS:
-            self.turns = Turns((n - 1) // size + 1)
-            each(self.advance, range(self.turns.count))
-            return None if self.turns.failed else self.factor
-        cdef double *work = new_doubles(self.memory, self.work_size)
-        with nogil:
-            while first < n and loops().cholesky_rows(&self.a, self.factor.data, first, NULL, NULL,
-                                                      work):
-                first += size
-        return self.factor if first >= n else None
+    def __cinit__(self, Triangular factor not None, fgp_int work_size):
+        self.factor, self.work_size = factor, work_size
+        self.turns = Turns((factor.n - 1) // fgp_bundle(factor.n) + 1)
 
     def advance(self, _):
         """Compute the next bundle."""

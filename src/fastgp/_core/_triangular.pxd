@@ -9,6 +9,7 @@ cdef class Triangular:
     cdef list memory
     cdef readonly fgp_int n
 
+    cpdef double log_determinant(self) noexcept
     cdef void set_row(self, fgp_int i, const double *row) noexcept nogil
     cdef void finish_diagonal(self) noexcept nogil
     cdef void set_padding(self) noexcept nogil

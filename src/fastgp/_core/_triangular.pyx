@@ -143,7 +143,7 @@ cdef class Triangular:
             out[i] = self.data[fgp_entry_at(i, i)]
         return diagonal
 
-    def log_determinant(self):
+    cpdef double log_determinant(self) noexcept:
         """ln det(L L')."""
         cdef fgp_int i
         cdef double total = 0
