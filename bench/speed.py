@@ -19,6 +19,7 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from importlib import metadata, util
@@ -28,6 +29,7 @@ from bench import workloads as w
 from bench.libraries import LIBRARIES, PEERS, QUICK
 from bench.report import Report, duration, factor, megabytes, outcome, verdict
 from bench.results import Row, save
+from bench.spring import SHARED
 from bench.timing import CORES, CPU_TIME, LONG, ONLY_AVX2, Result, Setup, Workers, agree
 
 Rows = Iterator[list[str]]
@@ -50,6 +52,11 @@ class Run:
             "inputs. Limit is `dtrmv`, `dtrmm`, filling the array or `dpotrf` + `dpotri` alone."
         )
         self._against_peers("Against the fastest peer", text, w.HEADLINE, self.libraries, 0.15)
+
+    def trained(self) -> None:
+        text = "Both models are trained on 1,200 rows of a hardening spring, and start at rest."
+        libraries = [name for name in self.libraries if name in {"fastgp", "numba", "jax"}]
+        self._against_peers("Trained models", text, w.TRAINED, libraries, 0.1)
 
     def generality(self) -> None:
         text = "One change at a time to n = 512, d = 6 and SE-ARD."
@@ -162,7 +169,7 @@ class Run:
         setting = f"{clock} on {threads}" + (f", without {left_out}" if left_out else "")
         ratio = times[peer] / ours if peer else None
         share = ours / times["limit"] if "limit" in times else None
-        limit = w.LIMITS[case.work]
+        limit = case.limit
         save([Row(str(case), ours, PEERS.get(peer, ""), ratio, setting, limit, share, family)])
 
     def _race(
@@ -257,6 +264,7 @@ class Run:
 
 SECTIONS = [
     "headline",
+    "trained",
     "online",
     "generality",
     "fits",
@@ -330,7 +338,8 @@ def main() -> int:
         parser.error(f"no section {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
     if min(options.threads, options.rounds) < 1:
         parser.error("--threads and --rounds must be at least 1")
-    with Workers() as workers:
+    with tempfile.TemporaryDirectory() as folder, Workers() as workers:
+        os.environ[SHARED] = folder
         run = Run(options, workers)
         _print_machine(run.ours)
         for section in options.sections or SECTIONS:

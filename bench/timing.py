@@ -21,7 +21,7 @@ from unittest import mock
 import numpy as np
 
 from bench.libraries import Call, prepare
-from bench.workloads import Array, Case, make_data
+from bench.workloads import SAMPLED, Array, Case, make_data
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 LONG = 1.0  # seconds; a longer call dwarfs its warm-up, so its first run counts
@@ -103,7 +103,7 @@ class Workers(contextlib.ExitStack):
 
 def digest(case: Case, outputs: Any) -> list[Array]:
     """Reduce a call's outputs to a few small arrays that can be compared between libraries."""
-    if case.work == "sampled_rollouts":
+    if case.work in SAMPLED:
         samples = np.asarray(outputs)
         outputs = samples.mean(axis=0), np.sqrt(samples.var(axis=0).mean(axis=0))
     parts = [np.asarray(part) for part in (outputs if isinstance(outputs, tuple) else [outputs])]
@@ -114,7 +114,7 @@ def digest(case: Case, outputs: Any) -> list[Array]:
 def agree(case: Case, outputs: list[Array], expected: list[Array]) -> bool:
     """Tell whether every output is within a tolerance of the expected one's largest value."""
     # Sampled means and spreads carry the Monte Carlo error of 256 draws.
-    tolerances = [0.1, 0.1] if case.work == "sampled_rollouts" else [1e-6] * len(expected)
+    tolerances = [0.1, 0.1] if case.work in SAMPLED else [1e-6] * len(expected)
     return len(outputs) == len(expected) and all(
         a.shape == b.shape and np.max(np.abs(a - b)) <= tolerance * np.max(np.abs(b))
         for a, b, tolerance in zip(outputs, expected, tolerances, strict=True)

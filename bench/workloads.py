@@ -34,6 +34,8 @@ WORK = {
     "tune": "whole fit on concrete",
     "rollout": "mean rollout",
     "sampled_rollouts": f"{TRAJECTORIES} sampled rollouts",
+    "trained_runs": "runs",
+    "trained_samples": f"{TRAJECTORIES} samples",
     "fit": "fit without tuning",
     "refit": "fit without tuning and one prediction",
     "replace_oldest": "replace the oldest point",
@@ -51,7 +53,10 @@ LIMITS = {
     "fit": "the Gram matrix, `dpotrf` and `dpotrs`",
     "rollout": "the vector units, one step after another",
     "sampled_rollouts": "the vector units",
+    "trained_runs": "the vector units",
+    "trained_samples": "the sines of the random features",
 }
+SAMPLED = {"sampled_rollouts", "trained_samples"}
 BOUND_BY_BLAS = {"point_mean_var", "batch_std", "likelihood", "fit"}
 NEAR_LIMIT = 1.15  # Work that takes at most this share of its bare BLAS calls is at its limit.
 
@@ -65,8 +70,20 @@ class Case:
     m: int = 1
     d: int = 6
     kernel: str = SE
+    model: str = ""  # one of bench.spring.UNTRAINED, in place of the data and the kernel
+    runs: int = 1
+
+    @property
+    def limit(self) -> str:
+        if self.work == "trained_runs" and self.runs == 1:
+            return "the call from Python" if self.m < 100 else "each step's wait for the last"
+        return LIMITS[self.work]
 
     def __str__(self) -> str:
+        if self.model:
+            runs = f"{self.runs:,} runs" if self.runs > 1 else "one run"
+            runs = WORK[self.work] if self.work == "trained_samples" else runs
+            return f"trained {self.model}, {runs} of {self.m:,} steps"
         parts = [WORK[self.work], f"n = {self.n}"]
         if self.m > 1:
             parts.append(f"{self.m:,} steps" if "rollout" in self.work else f"m = {self.m:,}")
@@ -97,9 +114,20 @@ class Plant:
     u: Array  # (steps, d - STATES)
 
 
+@dataclass(frozen=True)
+class Runs:
+    """The inputs for one of bench.spring's models, which starts at rest."""
+
+    model: str
+    u: Array  # (runs, steps)
+
+
 @functools.lru_cache(maxsize=1)
 def make_data(case: Case) -> Any:
-    """Return the `Plant` of a rollout or the `Problem` of other work, the same in every process."""
+    """Return the `Runs`, `Plant` or `Problem` of some work, the same in every process."""
+    if case.model:
+        levels = np.random.default_rng(0).uniform(-1.5, 1.5, (case.runs, case.m // 6 + 1))
+        return Runs(case.model, levels.repeat(6, axis=1)[:, : case.m].copy())
     if case.work == "tune":
         return _concrete()
     rng = np.random.default_rng(0)
@@ -149,6 +177,17 @@ HEADLINE = {
     Case("tune", 927, d=8): [Target(1.3)],
     Case("rollout", 512, 1000): [Target(6), Target(10, "reference")],
     Case("sampled_rollouts", 512, 1000): [Target(5)],
+}
+
+TRAINED = {
+    Case(work, 1200, steps, model=model, runs=runs): [Target(1.3)]
+    for work, runs, steps in [
+        ("trained_runs", 1024, 30),
+        ("trained_runs", 1, 30),
+        ("trained_runs", 1, 10_000),
+        ("trained_samples", 1, 300),
+    ]
+    for model in ("GPNOE()", "GPSSM(n_states=4)")
 }
 
 _PLAIN = [

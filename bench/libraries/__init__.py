@@ -13,6 +13,8 @@ likelihood        value, gradient over the kernel's log hyperparameters in fastg
 tune              the log marginal likelihood reached, with the noise learned
 rollout           states of shape (steps, STATES)
 sampled_rollouts  states of shape (TRAJECTORIES, steps, STATES)
+trained_runs      outputs of shape (runs, steps)
+trained_samples   outputs of shape (TRAJECTORIES, steps)
 ================  ==========================================================================
 """
 

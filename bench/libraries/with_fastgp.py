@@ -9,6 +9,7 @@ import numpy as np
 import fastgp
 from bench import workloads as w
 from bench.libraries import Call, Calls
+from bench.spring import trained
 from fastgp import kernels
 
 
@@ -73,6 +74,21 @@ def rollout(plant: w.Plant) -> Calls:
 
 def sampled_rollouts(plant: w.Plant) -> Calls:
     simulate = _simulate(plant, method="sample", n_samples=w.TRAJECTORIES, random_state=0)
+    yield Call(simulate, lambda run: run.samples)
+
+
+def _from_rest(runs: w.Runs, **options: Any) -> partial[Any]:
+    model = trained(runs.model)
+    u = runs.u[..., None] if len(runs.u) > 1 else runs.u[0]
+    return partial(model.simulate, u, x0=np.zeros(model._fitted.n_out * model._fitted.q), **options)
+
+
+def trained_runs(runs: w.Runs) -> Calls:
+    yield Call(_from_rest(runs), lambda run: run.mean)
+
+
+def trained_samples(runs: w.Runs) -> Calls:
+    simulate = _from_rest(runs, method="sample", n_samples=w.TRAJECTORIES, random_state=0)
     yield Call(simulate, lambda run: run.samples)
 
 

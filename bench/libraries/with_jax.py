@@ -1,4 +1,4 @@
-"""JAX in float64, compiled ahead of the timing, with `scan` for rollouts."""
+"""JAX in float64, compiled ahead of the timing, with `scan` for rollouts and `vmap` over it."""
 
 from functools import partial
 from typing import Any
@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from bench import workloads as w
 from bench.libraries import Call, Calls, root_of_variance
 from bench.libraries.with_numpy import Model
+from bench.spring import Doubt, Map, doubt_of, map_of, trained
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_cpu_enable_async_dispatch", False)
@@ -141,3 +142,60 @@ def sampled_rollouts(plant: w.Plant) -> Calls:
     yield Call(
         _compiled(simulate, jax.random.split(jax.random.key(0), w.STATES), plant.x0, plant.u)
     )
+
+
+def _evaluate(f: Map, z: Any) -> Any:
+    r2 = sum((z[i] / f.scale[:, i, None] - f.centers[:, i]) ** 2 for i in range(len(z)))
+    affine = sum((z[i] * f.slope[:, i] for i in range(len(z))), f.offset)
+    return affine + jnp.sum(f.weights * jnp.exp(-0.5 * r2), axis=1)
+
+
+def _run(f: Map, function: Any, u: Any) -> Any:
+    """One run from rest, with `function` in the place of the map."""
+    (q, d), states = f.scale.shape, len(f.sensor)
+
+    def step(z: Any, u_t: Any) -> Any:
+        z = jnp.hstack([z[:states], z[states + 1 :], u_t])
+        return jnp.hstack([z[q:states], function(z), z[states:]]), jnp.sum(f.sensor * z[:states])
+
+    return jax.lax.scan(step, jnp.hstack([jnp.zeros(states), jnp.full(d - states, u[0])]), u)[1]
+
+
+def trained_runs(runs: w.Runs) -> Calls:
+    f = map_of(trained(runs.model))
+    run = partial(_run, f, partial(_evaluate, f))
+    yield Call(_compiled(jax.vmap(run), runs.u) if len(runs.u) > 1 else _compiled(run, runs.u[0]))
+
+
+def _draw_map(f: Map, doubt: Doubt, key: Any) -> Any:
+    """A draw from the prior, moved so that it is one from the posterior at the centres."""
+    (q, d), keys = f.scale.shape, jax.random.split(key, 5)
+    frequency = jax.random.normal(keys[0], (d, q, w.FEATURES)) / f.scale.T[..., None]
+    phase = 2 * np.pi * jax.random.uniform(keys[1], (q, w.FEATURES))
+    amplitude = jax.random.rayleigh(
+        keys[2], np.sqrt(doubt.variance / w.FEATURES)[:, None], phase.shape
+    )
+
+    def waves(z: Any) -> Any:
+        return jnp.sum(amplitude * jnp.sin(sum((z[i] * frequency[i] for i in range(d)), phase)), 1)
+
+    points = f.centers * f.scale[..., None]
+    features = np.einsum("qij,qin->qjn", doubt.affine, np.insert(points, 0, 1, axis=1))
+    normal = jax.random.normal(keys[3], (q, 1 + d))
+    seen = jax.vmap(waves, out_axes=1)(points.T[..., None]) + jnp.vecmat(normal, features)
+    whitened = doubt.root @ jax.random.normal(keys[4], doubt.root.shape[2:])
+    whitened -= solve_triangular(doubt.factors, (doubt.is_center * seen)[..., None], lower=True)[..., 0]
+    update = solve_triangular(doubt.factors, whitened[..., None], 1, lower=True)[..., 0]
+    affine = jnp.matvec(doubt.affine, normal + jnp.matvec(features, update))
+    moved = f._replace(
+        weights=f.weights + doubt.variance[:, None] * update,
+        slope=f.slope + affine[:, 1:],
+        offset=f.offset + affine[:, 0],
+    )
+    return lambda z: waves(z) + _evaluate(moved, z)
+
+
+def trained_samples(runs: w.Runs) -> Calls:
+    f, doubt = map_of(trained(runs.model)), doubt_of(trained(runs.model))
+    sample = jax.vmap(lambda key, u: _run(f, _draw_map(f, doubt, key), u), (0, None))
+    yield Call(_compiled(sample, jax.random.split(jax.random.key(0), w.TRAJECTORIES), runs.u[0]))

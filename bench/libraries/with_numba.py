@@ -12,6 +12,7 @@ import numpy as np
 from bench import workloads as w
 from bench.libraries import Call, Calls
 from bench.libraries.with_numpy import Model
+from bench.spring import map_of, trained
 from bench.workloads import Array
 
 _KINDS = {w.SE: 0, w.MATERN: 1, w.RQ: 2, w.LINEAR_SE: 3}
@@ -103,6 +104,35 @@ def _rollout(kind: int, centers: Array, scale: Array, weights: Array, x0: Array,
     return x
 
 
+def _runs(
+    centers: Array,
+    scale: Array,
+    weights: Array,
+    slope: Array,
+    offset: Array,
+    sensor: Array,
+    u: Array,
+) -> Array:
+    y, (q, d), states = np.empty(u.shape), scale.shape, len(sensor)
+    for run in numba.prange(len(u)):
+        z, f, k = np.zeros(d), np.empty(q), np.empty(weights.shape[1])
+        z[states:] = u[run, 0]
+        for t in range(u.shape[1]):
+            y[run, t] = _dot(sensor, z)
+            for i in range(states, d - 1):
+                z[i] = z[i + 1]
+            z[-1] = u[run, t]
+            for i in range(q):
+                curved = _dot(_row(0, centers[i], scale[i], z, k), weights[i])
+                f[i] = offset[i] + _dot(slope[i], z) + curved
+            for i in range(states):
+                z[i] = z[i + q] if i + q < states else f[i + q - states]
+    return y
+
+
+_RUNS = {parallel: _jit(parallel=parallel)(_runs) for parallel in (False, True)}
+
+
 def _basis(p: w.Problem) -> tuple[int, Array, Array]:
     return _KINDS[p.kernel], (p.X / p.lengthscale).T.copy(), p.lengthscale
 
@@ -136,3 +166,7 @@ def rollout(plant: w.Plant) -> Calls:
     parts = [(*_basis(p)[1:], Model(p).weights) for p in plant.states]
     stacked = map(np.array, zip(*parts, strict=True))
     yield _compiled(_rollout, _KINDS[plant.states[0].kernel], *stacked, plant.x0, plant.u)
+
+
+def trained_runs(runs: w.Runs) -> Calls:
+    yield _compiled(_RUNS[len(runs.u) > 1], *map_of(trained(runs.model)), runs.u)
