@@ -14,6 +14,7 @@ from fastgp._core._c cimport fgp_int, fgp_round_up
 from fastgp._core._loops cimport loops
 
 import numpy as np
+import scipy
 
 from fastgp._core._blas_threads import one_blas_thread
 from fastgp._util.threads import each, spread
@@ -260,8 +261,7 @@ def least_squares(a, b):
     cutoff = np.finfo(float).eps * max(m, n)
     if min(m, n) * m * n > MOST_IN_A_CALL / 2:
         if n > MOST_SINGULAR_VALUES:
-            from scipy.sparse.linalg import lsmr
-
+            lsmr = scipy.sparse.linalg.lsmr
             found = [lsmr(a, column, 0, 0, 0, 1 / cutoff, 10 * n)[0] for column in b.T]
             return np.column_stack(found)
         lower = np.zeros((n + b.shape[1], n + b.shape[1]))

@@ -23,7 +23,7 @@ cnp.import_array()
 cdef enum:
     # BLAS copies the operands of every call, which favours large tiles, but threads need several.
     TILES_ACROSS = 6
-    SHORTEST_SIDE = 128
+    SHORTEST_SIDE = 192
     LONGEST_SIDE = 960
     PIVOTS_AT_A_TIME = 96
 

@@ -48,6 +48,14 @@ cdef double solve_seconds(fgp_int n) noexcept nogil:
     return 2.5e-11 * n * (n + 64)
 
 
+cdef inline int check_signals(fgp_int row) except -1 nogil:
+    """See Ctrl-C now and then in a pass over a factor's rows."""
+    if row % TILE == TILE - 1:
+        with gil:
+            PyErr_CheckSignals()
+    return 0
+
+
 cdef double dot(const double *x, const double *y, fgp_int n) noexcept nogil:
     cdef fgp_int j
     cdef double even = 0, odd = x[n - 1] * y[n - 1] if n % 2 else 0
@@ -132,6 +140,7 @@ cdef class Triangular:
                 row = self.data + fgp_entry_at(i, 0)
                 for j in range(i + 1):
                     out[i * n + j] = row[j * FGP_PANEL]
+                check_signals(i)
         return matrix
 
     def diagonal(self):
@@ -365,5 +374,6 @@ def from_dense(matrix):
     with nogil:
         for i in range(n):
             factor.set_row(i, rows + i * n)
+            check_signals(i)
         factor.set_padding()
     return factor
