@@ -19,7 +19,7 @@ unexport OPENBLAS_CORETYPE OPENBLAS_L2_SIZE
 # pip compiles no bytecode here, so Python must be free to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help install demo test bench accuracy lint selftest sanitize portability clean
+.PHONY: help install demo test bench performance accuracy lint selftest sanitize portability clean
 .NOTPARALLEL:
 # No built-in rules: one would try to link the folder src/csrc/loops from loops.c.
 .SUFFIXES:
@@ -38,6 +38,9 @@ test: install $(DONE)/group-test ## run the tests
 
 bench: install $(DONE)/group-bench ## time fastgp against its peers
 	$(BIN)/python -m bench.speed $(ARGS)
+
+performance: install $(DONE)/group-bench ## measure this CPU's column of docs/performance.md
+	$(BIN)/python -m bench.publish $(ARGS)
 
 accuracy: install $(DONE)/group-accuracy ## score fastgp on the public data in FASTGP_DATA
 	$(BIN)/python -m bench.accuracy $(ARGS)

@@ -1,19 +1,26 @@
-"""Print the table of docs/performance.md from the saved figures, write it there, and chart it.
+"""Measure this CPU's column of docs/performance.md, and rewrite the table and the chart.
 
-example:
-  python -m bench.speed headline --save && python -m bench.publish
+Other options go to bench.speed. A row that fails keeps its last figures, and the exit status is 1.
+
+examples:
+  python -m bench.publish
+  python -m bench.publish --cpu-time -k likelihood
+  python -m bench.publish --saved
 """
 
 from __future__ import annotations
 
 import argparse
 import re
+import sys
 from pathlib import Path
 
+from bench import speed
 from bench.report import duration, factor
 from bench.results import Row, load
 
 DOCS = Path(__file__).parent.parent / "docs"
+SECTIONS = ["headline", "trained", "generality", "fits"]
 COLORS = ["#2a6fbb", "#e08a1e", "#3a9a5c", "#8a5fbf"]
 
 Columns = dict[str, dict[str, Row]]  # by CPU, and then by the label of a row of the table
@@ -39,14 +46,18 @@ def labels_of(columns: Columns) -> list[str]:
 
 def table(columns: Columns) -> str:
     """The Markdown table, and under it how each column was measured."""
-    lines = [["Work", *columns, "What limits it"], ["---", *["---:"] * len(columns), "---"]]
+    headings = [f"{cpu}: time, **lead** over the fastest peer" for cpu in columns]
+    lines = [
+        ["Work", *headings, "Limit (our time over its time, on each CPU)"],
+        ["---"] * (len(columns) + 2),
+    ]
     for label in labels_of(columns):
         rows = [column.get(label) for column in columns.values()]
         limit = next((row.limit for row in rows if row and row.limit), "")
         if any(row and row.of_limit for row in rows):
             shares = (f"{row.of_limit:.2f}" if row and row.of_limit else "-" for row in rows)
-            limit += f": we take {' and '.join(shares)} of its time"
-        lines.append([label, *(_cell(row) if row else "" for row in rows), limit])
+            limit += f" ({', '.join(shares)})"
+        lines.append([label, *(_cell(row) if row else "-" for row in rows), limit])
     notes = [
         f"- {cpu}: {'; other rows: '.join(dict.fromkeys(row.setting for row in column.values()))}."
         for cpu, column in columns.items()
@@ -55,9 +66,14 @@ def table(columns: Columns) -> str:
 
 
 def _cell(row: Row) -> str:
-    against = f"**{factor(row.ratio)}** {row.peer}".strip() if row.ratio else ""
-    first = row.work.partition(", ")[2] if row.family else duration(row.seconds or 0)
-    return f"{first}{': ' if row.family else ', '}{against}".rstrip(", ").replace(" us", " µs")
+    """A family's cell names its worst variation in place of the time."""
+    first = _variation(row.work) if row.family else duration(row.seconds or 0).replace("us", "µs")
+    return f"{first}, **{factor(row.ratio)}** {row.peer}".strip() if row.ratio else first
+
+
+def _variation(work: str) -> str:
+    sizes = work.split(", ")[1:]
+    return ", ".join(size for size in sizes if not re.match(r"n = 512|m = |.* steps", size))
 
 
 def draw(columns: Columns, path: Path) -> None:
@@ -90,18 +106,29 @@ def draw(columns: Columns, path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def main() -> None:
-    argparse.ArgumentParser(
+def rewrite(columns: Columns, docs: Path = DOCS) -> None:
+    """Replace the page's table and chart."""
+    page = docs / "performance.md"
+    between = re.compile(r"(?<=<!-- table -->\n).*(?=\n<!-- end of table -->)", re.DOTALL)
+    text, count = between.subn(lambda _: table(columns), page.read_text("utf-8"))
+    if count != 1:
+        raise ValueError(f"{page} lacks the lines <!-- table --> and <!-- end of table -->.")
+    page.write_text(text, "utf-8")
+    draw(columns, docs / "images" / "performance.png")
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
         "python -m bench.publish",
         description=__doc__,
         formatter_class=argparse.RawDescriptionHelpFormatter,
-    ).parse_args()
-    columns, page = columns_of(load()), DOCS / "performance.md"
-    print(text := table(columns))
-    between = re.compile(r"(?<=<!-- table -->\n).*(?=\n<!-- end of table -->)", re.DOTALL)
-    page.write_text(between.sub(lambda _: text, page.read_text("utf-8")), "utf-8")
-    draw(columns, DOCS / "images" / "performance.png")
+    )
+    parser.add_argument("--saved", action="store_true", help="measure nothing")
+    options, others = parser.parse_known_args()
+    status = 0 if options.saved else speed.main([*SECTIONS, "--quick", "--save", *others])
+    rewrite(columns_of(load()))
+    return status
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

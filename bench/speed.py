@@ -6,7 +6,6 @@ examples:
   python -m bench.speed headline -k "batch mean, n = 2048" -l fastgp numpy
   python -m bench.speed generality -k "Gram.*Matern" --threads 1
   python -m bench.speed headline --quick --cpu-time -k likelihood
-  python -m bench.speed headline generality fits --save && python -m bench.publish
 
 The exit status is 1 if a library fails or its outputs differ. A missed target is only reported.
 """
@@ -165,12 +164,12 @@ class Run:
         peer = min(set(times) & set(PEERS), key=times.__getitem__, default="")
         threads = "one thread" if self.ours.threads == 1 else f"up to {self.ours.threads} threads"
         clock = "CPU time" if self.options.cpu_time else "elapsed time"
-        left_out = ", ".join(PEERS[name] for name in PEERS if name not in self.libraries)
-        setting = f"{clock} on {threads}" + (f", without {left_out}" if left_out else "")
+        peers = ", ".join(PEERS[name] for name in PEERS if name in self.libraries)
+        setting = f"{clock} on {threads}, against {peers}"
         ratio = times[peer] / ours if peer else None
         share = ours / times["limit"] if "limit" in times else None
-        limit = case.limit
-        save([Row(str(case), ours, PEERS.get(peer, ""), ratio, setting, limit, share, family)])
+        name = PEERS.get(peer, "")
+        save([Row(str(case), ours, name, ratio, setting, case.limit, share, family)])
 
     def _race(
         self, case: w.Case, libraries: list[str], budget: float, named: set[str | None]
@@ -310,7 +309,7 @@ def _print_machine(setup: Setup) -> None:
     print("A ratio is the other time over ours, and a dash is work that a library does not offer.")
 
 
-def main() -> int:
+def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         "python -m bench.speed",
         description=__doc__,
@@ -326,7 +325,7 @@ def main() -> int:
     add("--cpu-time", action="store_true", help="CPU time on one thread, for a busy machine")
     add("--avx2", action="store_true", help="hold fastgp, BLAS and the peers to AVX2")
     add("--save", action="store_true", help="keep the figures for python -m bench.publish")
-    options = parser.parse_args()
+    options = parser.parse_args(arguments)
     options.libraries = options.libraries or (QUICK if options.quick else LIBRARIES)
     if options.rounds is None:
         options.rounds = 3 if options.quick else 5

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
+import pickle
 from pathlib import Path
 from typing import NamedTuple
 
@@ -33,12 +34,12 @@ def spring(steps: int, seed: int) -> tuple[Array, Array]:
 @functools.cache
 def trained(name: str) -> fastgp.GPNOE | fastgp.GPSSM:
     """One of UNTRAINED, fitted to the spring."""
-    path = Path(os.environ[SHARED], f"{name}.zip") if SHARED in os.environ else None
+    path = Path(os.environ[SHARED], f"{name}.pickle") if SHARED in os.environ else None
     if path and path.exists():
-        return fastgp.load(path)
+        return pickle.loads(path.read_bytes())
     model = UNTRAINED[name](progress=False).fit(*spring(ROWS, 0))
     if path:
-        fastgp.save(model, path)
+        path.write_bytes(pickle.dumps(model))
     return model
 
 

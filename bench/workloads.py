@@ -44,11 +44,11 @@ WORK = {
 # What bounds each kind of work. bench.libraries.with_limit times those that are one call.
 LIMITS = {
     "point_mean": "the vector units, and the call from Python",
-    "point_mean_var": "reading the factor, as `dtrmv` does",
+    "point_mean_var": "reading the factor: `dtrmv`",
     "batch_mean": "the vector units",
-    "batch_std": "arithmetic, as in `dtrmm`",
-    "gram": "new memory, as in filling the array",
-    "likelihood": "arithmetic, as in `dpotrf` and `dpotri`",
+    "batch_std": "arithmetic: `dtrmm`",
+    "gram": "the vector units and new memory: `numpy.full`",
+    "likelihood": "arithmetic: `dpotrf` and `dpotri`",
     "tune": "the likelihood and its gradient",
     "fit": "the Gram matrix, `dpotrf` and `dpotrs`",
     "rollout": "the vector units, one step after another",

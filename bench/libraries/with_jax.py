@@ -184,7 +184,9 @@ def _draw_map(f: Map, doubt: Doubt, key: Any) -> Any:
     normal = jax.random.normal(keys[3], (q, 1 + d))
     seen = jax.vmap(waves, out_axes=1)(points.T[..., None]) + jnp.vecmat(normal, features)
     whitened = doubt.root @ jax.random.normal(keys[4], doubt.root.shape[2:])
-    whitened -= solve_triangular(doubt.factors, (doubt.is_center * seen)[..., None], lower=True)[..., 0]
+    whitened -= solve_triangular(doubt.factors, (doubt.is_center * seen)[..., None], lower=True)[
+        ..., 0
+    ]
     update = solve_triangular(doubt.factors, whitened[..., None], 1, lower=True)[..., 0]
     affine = jnp.matvec(doubt.affine, normal + jnp.matvec(features, update))
     moved = f._replace(
