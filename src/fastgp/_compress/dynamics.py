@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastgp._compress.spread import responses, sampled_std
-from fastgp._compress.trial import Errors, alone, worst_rms
+from fastgp._compress.trial import Errors, alone, regression_seconds, worst_rms
 from fastgp._gp.compressed import SINGLE, compression_of
 from fastgp._gp.posterior import Posterior
 from fastgp._gp.projection import project_coupling
@@ -70,14 +70,20 @@ class DynamicsTrial:
         self.points = np.vstack([_some(visited, _STEPS // 2, rng), _some(self.known, 512, rng)])
         n = max(len(expansion.centers) for expansion in self.original.expansions)
         self.seconds = min(0.2 + 4e-3 * n, 1.0) / math.sqrt(len(self.original.expansions))
+        if getattr(model, "training_", None) is None:  # It is a regression, and far quicker to fit.
+            self.seconds = regression_seconds(n, n)
 
-    def scales(self, index: int) -> Array:
+    def spare_points(self) -> Array:
+        return self.points[:0]
+
+    def scales(self, index: int, points: Array | None = None) -> Array:
         """Where f is less certain than usual, the std of a run grows in proportion."""
         expansion = self.original.expansions[index]
+        points = self.points if points is None else points
         part = alone(expansion, self.original.mean.origin)
-        variance = part.predictor.mean_var(self.points)[1][:, 0]
+        variance = part.predictor.mean_var(points)[1][:, 0]
         variance += self.system.process_variance[list(expansion.outputs)].min()
-        least = 1e-14 * expansion.basis.diagonal(self.points) + 1e-300
+        least = 1e-14 * expansion.basis.diagonal(points) + 1e-300
         return np.asarray(np.sqrt(variance + variance.mean() + least))
 
     def mean_error(self, candidate: Posterior, index: int) -> float:

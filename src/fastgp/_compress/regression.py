@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgp._compress.trial import Errors, alone, worst_rms
+from fastgp._compress.trial import Errors, alone, regression_seconds, worst_rms
 from fastgp._gp.compressed import SINGLE, compression_of
 from fastgp._gp.posterior import Posterior
 from fastgp._gp.region import Region
@@ -36,7 +36,8 @@ class RegressionTrial:
         # With a noise for each row, a new point's is taken to be the typical one.
         self.noise = np.array([np.median(noise) for noise in fit.noise]) + fit.jitter
         self.parts = [alone(e, original.mean.origin) for e in original.expansions]
-        region = Region(rows, rng)
+        self.rng = rng
+        self.region = region = Region(rows, rng)
         n = max(len(expansion.centers) for expansion in original.expansions)
         count = min(max(n, len(region.rows), _FEWEST_POINTS), _MOST_POINTS)
         self.rows = self._know(region.rows)
@@ -44,11 +45,15 @@ class RegressionTrial:
             self._know(region.draw(count, rng)) for _ in range(3)
         )
         self.points = np.vstack([self.rows.points, self.first.points])
-        self.seconds = n * max(n, min(n_data, 8 * n)) * (1e-7 + 2e-10 * n)
+        self.seconds = regression_seconds(n, n_data)
 
-    def scales(self, index: int) -> Array:
+    def spare_points(self) -> Array:
+        return self.region.draw(4 * len(self.points), self.rng)
+
+    def scales(self, index: int, points: Array | None = None) -> Array:
+        sets = [self.rows, self.first] if points is None else [self._know(points)]
         outputs = list(self.original.expansions[index].outputs)
-        return np.asarray(np.vstack([self.rows.std, self.first.std])[:, outputs].min(axis=1))
+        return np.asarray(np.vstack([known.std for known in sets])[:, outputs].min(axis=1))
 
     def mean_error(self, candidate: Posterior, index: int) -> float:
         expansion = candidate.expansions[index]

@@ -14,7 +14,7 @@ from fastgp._core._blas import matmul
 from fastgp._core._triangular import from_dense
 from fastgp._gp.compressed import DOUBLE, SINGLE, CompressedPosterior, Compression, allows_single
 from fastgp._gp.posterior import Expansion, Posterior
-from fastgp._gp.projection import Projection, complete, project_coupling
+from fastgp._gp.projection import Projection, complete, least_explained, project_coupling
 from fastgp._gp.thinning import Sum, Target, choose, drop_columns, shrink
 from fastgp._util.typing import Array
 from fastgp.kernels._program import flatten
@@ -23,43 +23,43 @@ Found = TypeVar("Found")
 
 MOST_CENTERS = 2048  # that the search tries, for each expansion
 
-# The shares of the tolerance that the search may use up; a later one if the measurement fails. The
-# rest is for float32, and for what one sample of points differs from the next.
-_MARGINS = (0.8, 0.55, 0.3)
+# The share of the tolerance that the search may use up. The rest is for float32, and for what one
+# sample of points differs from the next. If the measurement fails, it shrinks for another round.
+_MARGIN, _ROUNDS = 0.8, 3
 _WORTHWHILE = 0.85  # With more than this share of the centres, the original stays.
+_LEAST_LEFT = 1e-4  # of a point's variance: no centre is added for less
+_REMOTE = 512  # spare points that may become centres
 _RESOLUTION = 1.06  # of a search for a count
 
 
 def cheapest(trial: Trial, tolerance: float, rng: np.random.Generator) -> CompressedPosterior:
     """It is the original, with errors of 0, if nothing cheaper holds."""
-    for margin in _MARGINS:
+    limit = _MARGIN * tolerance
+    for _ in range(_ROUNDS):
         reduced = trial.original
         for index in range(len(reduced.expansions)):
-            reduced = _Reduction(trial, reduced, index, margin * tolerance, rng).run()
+            reduced = _Reduction(trial, reduced, index, limit, rng).run()
         coupling = project_coupling(trial.original, reduced.expansions)
         reduced = dataclasses.replace(reduced, coupling=coupling)
-        if (found := _in_cheapest_type(trial, reduced, tolerance)) is not None:
-            return found
-        if reduced.expansions == trial.original.expansions:
+        changed, error = reduced.expansions != trial.original.expansions, math.inf
+        for types in [*_single_types(trial, reduced), *[(DOUBLE, DOUBLE)] * changed]:
+            errors = trial.measure(_reported(reduced, *types, Errors(0.0, 0.0)))
+            if errors is not None and (error := max(errors)) <= tolerance:
+                return _reported(reduced, *types, errors)
+        if not changed:
             break
+        # A wide miss comes from rare points, which the search sees only under a much lower limit.
+        limit *= max((_MARGIN * tolerance / error) ** 2, 0.05)
     return _reported(trial.original, DOUBLE, DOUBLE, Errors(0.0, 0.0))
 
 
-def _in_cheapest_type(
-    trial: Trial, plain: Posterior, tolerance: float
-) -> CompressedPosterior | None:
-    """A rollout spends its time on the mean, so there the variance alone may stay in float64."""
-    types = (
-        [(SINGLE, SINGLE), *[(SINGLE, DOUBLE)] * trial.feeds_back] if allows_single(plain) else []
-    )
-    if max(len(expansion.centers) for expansion in plain.expansions) > MOST_CENTERS:
-        types = types[1:]  # The stored inverse would take several times the original's memory.
-    changed = plain.expansions != trial.original.expansions
-    for dtype, variance_dtype in [*types, *[(DOUBLE, DOUBLE)] * changed]:
-        errors = trial.measure(_reported(plain, dtype, variance_dtype, Errors(0.0, 0.0)))
-        if errors is not None and max(errors) <= tolerance:
-            return _reported(plain, dtype, variance_dtype, errors)
-    return None
+def _single_types(trial: Trial, plain: Posterior) -> list[tuple[np.dtype, np.dtype]]:
+    """Of the mean and the variance. In a run the mean counts most, so it may be float32 alone."""
+    if not allows_single(plain):
+        return []
+    # Beyond this the stored inverse would take several times the original's memory.
+    is_small = max(len(expansion.centers) for expansion in plain.expansions) <= MOST_CENTERS
+    return [(SINGLE, SINGLE)] * is_small + [(SINGLE, DOUBLE)] * (trial.feeds_back or not is_small)
 
 
 def _reported(
@@ -83,7 +83,7 @@ class _Reduction:
         self.most = min(int(_WORTHWHILE * len(self.old.centers)), MOST_CENTERS)
 
     def run(self) -> Posterior:
-        """The posterior with the first of three stand-ins that holds, or as it was."""
+        """The posterior with the first stand-in that holds, or as it was."""
         centers = self.old.centers
         is_affine = flatten(self.old.kernel, centers.shape[1])[0].n_curved == 0
         if not self.most or (is_affine and len(centers) <= 2 * (1 + centers.shape[1])):
@@ -95,7 +95,10 @@ class _Reduction:
         if len(chosen.centers):
             chosen = drop_columns(target, chosen, self.mean_holds)
             chosen = shrink(target, chosen, self.mean_holds, self.trial.seconds)
-        return self.with_variance(chosen) or self.with_original_variance() or self.current
+        found = self.with_variance(chosen)
+        if found is None and self.trial.feeds_back:  # The std may need better slopes of the mean.
+            found = self.with_variance(None)
+        return found or self.with_original_variance() or self.current
 
     def aim(self, curved_only: bool) -> Target:
         """With `curved_only` the affine part stays exactly: far away, it decides on stability."""
@@ -127,26 +130,34 @@ class _Reduction:
 
     def with_variance(self, mean: Sum | None) -> Posterior | None:
         """The mean's centres and the fewest more. Without a mean, all of them have weights."""
-        target, given = self.target, (mean or self.target.nothing()).centers
-        rows = self.rng.permutation(len(target.points))[: 2 * self.most + 256]
-        least = 1e-4 if self.trial.feeds_back else self.limit / 4
-        centers = complete(self.old.kernel, given, target.points[rows], target.scales[rows], least)
-        centers = centers[: self.most] if len(centers) else target.points[:1]
-        projection = Projection(self.old, centers)
+        kernel, given = self.old.kernel, (mean or self.target.nothing()).centers
+        rows = self.rng.permutation(len(self.target.points))[: 2 * self.most + 256]
+        pool, least = self.target.points[rows], min(_LEAST_LEFT, self.limit / 4)
+        centers = complete(kernel, given, pool, self.target.scales[rows], least)[: self.most]
+        centers = centers if len(centers) else pool[:1]
+        found = self.on_first_of(centers, max(len(given), 1), mean)
+        if found is None and len(centers) < self.most and len(spare := self.trial.spare_points()):
+            # A few remote points can make up the whole error.
+            pool = least_explained(kernel, centers, spare, _REMOTE)
+            more = complete(kernel, centers, pool, self.trial.scales(self.index, pool), least)
+            found = self.on_first_of(more[: self.most], len(centers) + 1, mean)
+        return found
+
+    def on_first_of(self, centers: Array, fewest: int, mean: Sum | None) -> Posterior | None:
+        projection = Projection(self.old, centers[:0])
 
         def attempt(count: int) -> Posterior | None:
-            new = projection.expansion(count, (mean or target.nothing()).weights)
+            nonlocal projection
+            if count > len(projection.centers):
+                projection = Projection(self.old, centers[: max(count, 128)])
+            new = projection.expansion(count, (mean or self.target.nothing()).weights)
             if mean is None:
-                new = dataclasses.replace(new, weights=target.fit_exactly(new).weights)
+                new = dataclasses.replace(new, weights=self.target.fit_exactly(new).weights)
             candidate = self.with_expansion(new)
             holds = mean or self.trial.mean_error(candidate, self.index) <= self.limit
-            return (
-                candidate
-                if holds and self.trial.std_error(candidate, self.index) <= self.limit
-                else None
-            )
+            return candidate if holds and self.std_holds(candidate) else None
 
-        return _fewest(attempt, max(len(given), 1), len(centers))
+        return _fewest(attempt, fewest, len(centers))
 
     def with_original_variance(self) -> Posterior | None:
         """The mean reads some of the original's centres, and the variance all of them."""
@@ -154,17 +165,22 @@ class _Reduction:
         rows = self.rng.permutation(len(centers))[:MOST_CENTERS]
         order = rows[choose(self.target, centers[rows], self.most)]
 
-        def attempt(count: int) -> Posterior | None:
+        def attempt(count: int) -> tuple[Posterior, int] | None:
             weights = np.zeros(self.old.weights.shape)
             weights[:, order[:count]] = self.target.fit(centers[order[:count]]).weights
             candidate = self.with_expansion(dataclasses.replace(self.old, weights=weights))
             holds = self.trial.mean_error(candidate, self.index) <= self.limit
-            # In a run, the std follows the mean's path and slopes.
-            if holds and self.trial.feeds_back:
-                holds = self.trial.std_error(candidate, self.index) <= self.limit
-            return candidate if holds else None
+            return (candidate, count) if holds else None
 
-        return _fewest(attempt, 0, len(order))
+        found = _fewest(attempt, 0, len(order))
+        # In a run, the std follows the mean's path and slopes. It is dear to measure here.
+        while found and self.trial.feeds_back and not self.std_holds(found[0]):
+            more = min(2 * found[1] + 4, len(order))
+            found = attempt(more) if more > found[1] else None
+        return found[0] if found else None
+
+    def std_holds(self, candidate: Posterior) -> bool:
+        return self.trial.std_error(candidate, self.index) <= self.limit
 
     def mean_holds(self, fitted: Sum) -> bool:
         unit = from_dense(np.eye(len(fitted.centers)))

@@ -28,8 +28,11 @@ class Trial(Protocol):
     seconds: float  # that may go into moving each expansion's centres; a share of a fit's time
     feeds_back: bool  # whether the errors of all expansions meet in every output
 
-    def scales(self, index: int) -> Array:
-        """(N,) at each point, in proportion to the error that an expansion may have there."""
+    def spare_points(self) -> Array:
+        """More points like the first set; none if they are dear."""
+
+    def scales(self, index: int, points: Array | None = None) -> Array:
+        """In proportion to the error that an expansion may have at each point, or in the first set."""
 
     def mean_error(self, candidate: Posterior, index: int) -> float:
         """On the second set, for a candidate whose expansions up to `index` have changed."""
@@ -39,6 +42,11 @@ class Trial(Protocol):
 
     def measure(self, candidate: Posterior) -> Errors | None:
         """On the third set; None if float32 cannot hold the model's own inputs and outputs."""
+
+
+def regression_seconds(n: int, rows: int) -> float:
+    """`Trial.seconds` for n centres that were fitted to so many rows by their likelihood."""
+    return n * max(n, min(rows, 8 * n)) * (1e-7 + 2e-10 * n)
 
 
 def worst_rms(ratios: Array) -> float:

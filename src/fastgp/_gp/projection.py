@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
+from fastgp._core._basis import Basis
 from fastgp._core._blas import add_gram, gram, mirror
 from fastgp._core._cholesky import pivoted_cholesky
 from fastgp._core._triangular import Triangular, from_dense
@@ -24,6 +25,8 @@ from fastgp._util.typing import Array
 from fastgp.kernels import Kernel
 from fastgp.kernels._program import bind
 
+_ROUNDING = 4e-15  # of a variance that is left, as a share of the prior's
+
 
 def complete(kernel: Kernel, centers: Array, pool: Array, scales: Array, least: float) -> Array:
     """The centres, and then rows of the pool: each where the earlier ones leave most variance.
@@ -31,14 +34,24 @@ def complete(kernel: Kernel, centers: Array, pool: Array, scales: Array, least: 
     That is measured in the rows' squared `scales`, and the choice ends where it falls to `least`.
     """
     left = bind(kernel, pool).gram()
-    rounding = 1e-12 * left.diagonal() / scales**2
+    rounding = _ROUNDING * left.diagonal() / scales**2
     if len(centers):
         basis = bind(kernel, centers)
-        add_gram(left, factorize_gram(basis)[0].whiten(basis, pool).T, -1)
+        add_gram(left, _factor(basis).whiten(basis, pool).T, -1)
     left /= scales
     left /= scales[:, None]
     order, rank = pivoted_cholesky(left, max(least, rounding.min()))
     return np.vstack([centers, pool[order[:rank]]])
+
+
+def least_explained(kernel: Kernel, centers: Array, pool: Array, count: int) -> Array:
+    """The rows of the pool at which the centres leave most variance."""
+    basis = bind(kernel, centers)
+    factor, left = _factor(basis), basis.diagonal(pool)
+    for start in range(0, len(pool), 1024):
+        part = slice(start, start + 1024)
+        left[part] -= np.square(factor.whiten(basis, pool[part])).sum(axis=1)
+    return pool[np.argsort(left)[-count:]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +63,7 @@ class Projection:
 
     @cached_property
     def lower(self) -> Array:
-        return factorize_gram(bind(self.original.kernel, self.centers))[0].dense()
+        return _factor(bind(self.original.kernel, self.centers)).dense()
 
     @cached_property
     def covariance(self) -> Array:
@@ -112,6 +125,11 @@ def split_covariance(posterior: Posterior, Z: Array) -> tuple[list[Array], Array
     if posterior.coupling is not None:
         shared = posterior.coupling.solve(shared, overwrite=True)
     return [own[output] for output in outputs], shared
+
+
+def _factor(basis: Basis) -> Triangular:
+    """The usual jitter would be more than the whole variance of a model of clean data."""
+    return factorize_gram(basis, _ROUNDING * basis.diagonal(basis.centers))[0]
 
 
 def _link(original: Expansion, centers: Array, factor: Triangular) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from fastgp._core._basis import Basis
-from fastgp._core._blas import gram, least_squares, matmul
+from fastgp._core._blas import gram, matmul
 from fastgp._core._sparse import point_gradient
 from fastgp._gp.jitter import factorize_definite
 from fastgp._gp.posterior import Expansion
@@ -102,9 +102,13 @@ class Target:
     def fit_exactly(self, expansion: Expansion) -> Sum:
         """The same for all of an expansion's centres, with weights that may need float64."""
         whitened = expansion.factor.solve(self.features(expansion.centers).T)
-        solution = least_squares(whitened, self.scaled.T)
-        loss = float(np.square(matmul(whitened, solution) - self.scaled.T).sum())
-        return Sum(expansion.centers, expansion.factor.solve(solution.T, transposed=True), loss)
+        normal = factorize_definite(_normal_matrix(whitened.T))
+        solution, errors = np.zeros(expansion.weights.shape), self.scaled
+        for _ in range(2):  # The second pass wins back what the normal equations lose.
+            solution += normal.solve_product(matmul(errors, whitened))
+            errors = self.scaled - matmul(solution, whitened.T)
+        weights = expansion.factor.solve(solution, transposed=True)
+        return Sum(expansion.centers, weights, float(np.square(errors).sum()))
 
     def price(self, fitted: Sum) -> float:
         """Of a unit of squared norm."""
