@@ -128,7 +128,7 @@ def test_exported_float_code_follows_the_library(name, tmp_path):
     u = np.r_[0, u]
     start = np.zeros(2)
     found = plant.start("init", start, np.zeros(4)).run(u[:, None])[:, 0]
-    expected = small.stepper(x0=start, u_init=np.zeros(1) if name == "noe" else None)
+    expected = small.stepper(x0=start, u_init=np.zeros(2))
     np.testing.assert_allclose(found, [expected.step(row) for row in u], atol=2e-3)
 
 
