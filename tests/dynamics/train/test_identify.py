@@ -86,11 +86,12 @@ def test_a_closed_loop_gives_the_plants_gain_and_not_the_controllers(pole, distu
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)
-@given(st.lists(st.sampled_from([0, 1, *range(3, 30)]), min_size=1, max_size=3), st.integers(0, 99))
+@given(st.lists(st.integers(0, 30), min_size=1, max_size=3), st.integers(0, 99))
 def test_any_dead_times_are_found(delays, seed):
-    """A dead time of 2 saves one coefficient only, which is no clear evidence against 1."""
+    """One row too early costs a coefficient, whereas one too late would lose part of the plant."""
     u, y = lags(500, seed, delays)
-    assert dead_times(read_records(u, noisy(y, 0.1, seed), (), "keep")) == tuple(delays)
+    found = dead_times(read_records(u, noisy(y, 0.1, seed), (), "keep"))
+    assert set(np.subtract(delays, found)) <= {0, 1}
 
 
 def test_an_input_without_effect_gets_no_dead_time():

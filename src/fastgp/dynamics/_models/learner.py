@@ -65,7 +65,7 @@ class Learner(DynamicalModel):
     def kernel_(self) -> Kernel | list[Kernel]:
         """The fitted kernel of each output or state; a list unless y was 1-D and is the state."""
         system = self._fitted
-        kernels = [system.posterior.expansion_of(i).kernel for i in range(system.q)]
+        kernels = [fitted for fitted, _ in system.kernels]
         return kernels[0] if system.flat and len(kernels) == 1 else kernels
 
     @property

@@ -28,10 +28,10 @@ class GPNOE(Learner):
     Parameters
     ----------
     n_out, n_in : int
-        The rows of past outputs and of inputs that h reads.
+        The rows of past outputs and of inputs that h reads; at most 10,000 each.
     delay : int or sequence of int
         The age of the newest input; one for all inputs or one for each. With 0, u[t] acts on y[t]
-        at once. A dead time adds no columns to h.
+        at once. A dead time adds no columns to h, and is at most 10,000,000.
     training : {"simulation", "prediction", "one-step"}
         Whether h is trained on its own fed-back outputs; on the innovations of a Kalman filter,
         which learns process and sensor noise apart; or on the measured outputs (NARX).

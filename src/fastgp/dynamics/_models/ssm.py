@@ -29,7 +29,7 @@ class GPSSM(Learner):
     ----------
     n_states : int, optional
         By default the columns of an `observation` matrix, or else those of y: all states are
-        measured.
+        measured. At most 1,000.
     observation : array_like of shape (outputs, n_states) or callable, optional
         The map g. By default y is the first states. A callable takes states (m, n_states) and
         returns (m,) or (m, outputs).

@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from fastgp._core._blas import gram
 from fastgp._gp.jitter import factorize_definite
@@ -79,7 +79,7 @@ def fit_linear(records: Records, lags: Lags, held: tuple[Span, ...], is_stable: 
         blocks.append(products / noise + np.eye(problem.d + 1))
     transition, curvature = (
         Transition.of(mean, tuple(features), np.zeros((problem.q, 0))),
-        block_diag(*blocks),
+        scipy.linalg.block_diag(*blocks),
     )
     if grows := radius(mean.slope, problem.n) > limit:
         shrunk = dataclasses.replace(mean, slope=damped(mean.slope, problem.n, limit))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -26,6 +27,7 @@ _LAGS = (1, 2, 4, 7, 10)
 _HIDDEN_STATES = (0, 1, 2, 3, 5)
 _MARGIN = 1.05  # A higher order must beat a lower one by this factor.
 _PATIENCE = 2
+_MOST_ORDERS = 1000
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,7 @@ def select_order(
         tried = _default_orders(model, records)
     elif not isinstance(orders, Iterable):
         raise TypeError(f"orders is {orders!r}, but must list the orders to try, such as [2, 4].")
-    elif not (tried := sorted({as_count(order, "An order") for order in orders})):
+    elif not (tried := _read_orders(orders)):
         raise ValueError("orders is empty. Pass at least one, or None for the default.")
 
     leaders: dict[int, Leaders] = {}
@@ -107,6 +109,13 @@ def select_order(
             errors = {each: best.score_at(horizon).rmse for each, best in leaders.items()}
             best = min(each for each in errors if errors[each] <= _MARGIN * min(errors.values()))
     return OrderSelection(_with_order(model, best), best, errors)
+
+
+def _read_orders(orders: Iterable[int]) -> list[int]:
+    listed = list(itertools.islice(orders, _MOST_ORDERS + 1))
+    if len(listed) > _MOST_ORDERS:
+        raise ValueError(f"orders lists more than {_MOST_ORDERS}. Pass a few, such as [2, 4, 8].")
+    return sorted({as_count(order, "An order") for order in listed})
 
 
 def _default_orders(model: GPNOE | GPSSM, records: Records) -> list[int]:

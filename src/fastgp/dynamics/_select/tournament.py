@@ -126,10 +126,10 @@ class Tournament:
 
     def _best_linear_order(self) -> tuple[int, float]:
         """The fewest states that do nearly as well as any, and the least error."""
+        if all(each.is_arx for each in self.tried):
+            return self.contest.records.y.shape[1], float("inf")
         found = self.ranked(lambda each: each.is_linear and not each.is_arx)
         errors = [(each.model.n_states, each.error(self.horizon)) for each in found]
-        if not errors:
-            return self.contest.records.y.shape[1], float("inf")
         least = errors[0][1]
         return min(q for q, error in errors if TUNED.worthwhile * error <= least), least
 

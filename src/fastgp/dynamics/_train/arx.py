@@ -10,7 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from fastgp._core._blas import gram
 from fastgp._gp.jitter import factorize_definite
@@ -132,7 +132,9 @@ def shrunk(
     gap = np.r_[np.full(signals.shape[1], 1 / TUNED.hyperprior**2 / 4), 0.5, 0.5]
     bounds = [(-20.0, most)] * signals.shape[1] + [(-6.0, 1.5)] * 2
     options = {"maxfun": 40, "ftol": 0, "gtol": 0.05}
-    found = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    found = scipy.optimize.minimize(
+        objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
     ratios = np.exp(logs_at(found.x))
     value, slope, noise, _ = posterior(sums, ratios, count)
     return slope, ratios, noise, -value

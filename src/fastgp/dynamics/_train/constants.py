@@ -22,6 +22,7 @@ class Constants:
     evaluations: int = 8
     noise_evaluations: int = 20
     worthwhile: float = 0.95
+    worthwhile_innovation: float = 0.985
     most_rounds: int = 6
     lagging: float = 3.0
 

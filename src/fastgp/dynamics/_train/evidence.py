@@ -12,7 +12,7 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from fastgp._core._basis import Basis
 from fastgp._core._blas import gram, matmul
@@ -158,7 +158,9 @@ def tune(
     )
     options = {"ftol": 1e-5, "gtol": 0}
     with contextlib.suppress(_Spent, np.linalg.LinAlgError):
-        minimize(objective, start, jac=True, method="L-BFGS-B", bounds=box, options=options)
+        scipy.optimize.minimize(
+            objective, start, jac=True, method="L-BFGS-B", bounds=box, options=options
+        )
     return Prior(spaces, np.split(best, edges))
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft
+import scipy
 
 from fastgp.dynamics._records.records import Records
 from fastgp.dynamics._records.spans import regressors
@@ -41,9 +41,9 @@ def feedback_share(records: Records) -> float:
 
     # What the loop's model makes of the innovations, and how much of the inputs that explains.
     response = impulse_response(loop, 3 * lags.n_out)
-    size = next_fast_len(len(innovations) + len(response))
-    spectra = (rfft(signal, size, axis=0) for signal in (response, innovations))
-    driven = irfft(np.einsum("fij,fj->fi", *spectra), size, axis=0)
+    size = scipy.fft.next_fast_len(len(innovations) + len(response))
+    spectra = (scipy.fft.rfft(signal, size, axis=0) for signal in (response, innovations))
+    driven = scipy.fft.irfft(np.einsum("fij,fj->fi", *spectra), size, axis=0)
     driven, later = driven[: len(records.u) - 1], standardized(records.u)[1:]
     explained = np.mean(standardized(driven) * later, axis=0).clip(0) ** 2
     shares = np.minimum(explained, driven.var(axis=0) / reverse.spread**2)

@@ -10,7 +10,7 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from fastgp._core._innovations import LinearizedFilter
 from fastgp._gp.jitter import factorize_definite
@@ -112,6 +112,8 @@ def learn_noises(run: Run, iterate: Iterate, sensor_is_known: bool) -> Noises:
     start = np.zeros(problem.q + len(lower[0]) + len(present.sensor))
     options = {"maxfun": TUNED.noise_evaluations, "ftol": 0, "gtol": 0.1 / count}
     bounds = [(-_REACH, _REACH)] * len(start)
-    found = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    found = scipy.optimize.minimize(
+        objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
     factor, sensor = unpack(found.x)
     return Noises(factor @ factor.T, np.maximum(sensor, least.sensor))

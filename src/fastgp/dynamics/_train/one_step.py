@@ -8,7 +8,6 @@ import numpy as np
 
 from fastgp._gp.posterior import Posterior
 from fastgp._util.typing import Array, Indices
-from fastgp.dynamics._records.gaps import interpolated
 from fastgp.dynamics._records.records import Records
 from fastgp.dynamics._records.spans import Lags, Span, cut, lagged, regressors, rows_of
 from fastgp.dynamics._train import stages
@@ -93,7 +92,8 @@ def _fit(X: Array, Y: Array, kernels: list, settings: Settings) -> Regressor:
 def _complete_rows(problem: Problem, settings: Settings) -> tuple[Array, Indices]:
     """Outputs, and the rows whose lags and next outputs they all hold.
 
-    Where gaps spoil most rows, as a slow sensor's do, a model trained on its free run fills them.
+    Where gaps spoil most rows, as a slow sensor's do, they are the run of a model that is trained
+    on its free run. Measurements among them would teach the regression their noise.
     """
     records, rows = problem.records, rows_of(problem.spans)
     rows = np.setdiff1d(rows, rows_of(problem.held)) if problem.held else rows
@@ -110,8 +110,7 @@ def _complete_rows(problem: Problem, settings: Settings) -> tuple[Array, Indices
     ).ran
     simulated = records.filled.copy()
     simulated[run.segments.rows + 1] = run.values
-    misses = np.transpose([interpolated(column) for column in (records.y - simulated).T])
-    return simulated + misses, rows
+    return simulated, rows
 
 
 def as_iterate(posterior: Posterior, records: Records) -> Iterate:

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+import scipy
 
 from fastgp._gp.mean import average
 from fastgp._util.typing import Array, Indices
@@ -124,7 +124,9 @@ class Problem:
         if self.held and len(kept := np.setdiff1d(rows, rows_of(self.held))):
             rows = kept
         width = self.lags.n_out + 1
-        spoiled = maximum_filter1d(_in_long_gap(self.records), width, origin=(width - 1) // 2)
+        spoiled = scipy.ndimage.maximum_filter1d(
+            _in_long_gap(self.records), width, origin=(width - 1) // 2
+        )
         clear = rows[~spoiled[rows + 1]]
         return clear if 2 * len(clear) >= len(rows) else rows
 

@@ -7,8 +7,7 @@ So a model whose linear part is stable cannot run away, whatever the input.
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import eig
-from scipy.optimize import nnls
+import scipy
 
 from fastgp._core._triangular import Triangular
 from fastgp._util.typing import Array
@@ -39,7 +38,7 @@ def poles(transition: Transition, n: int, least: float = 0) -> Iterator[tuple[fl
     slope = transition.far_slope
     if slope is None:
         return
-    found, lefts, rights = eig(companion(slope, n), left=True, check_finite=False)
+    found, lefts, rights = scipy.linalg.eig(companion(slope, n), left=True, check_finite=False)
     for at in np.flatnonzero((abs(found) > least) & (found.imag >= 0)):
         size, gradient = abs(found[at]), np.zeros(len(transition.weights))
         left, right = lefts[:, at].conj(), rights[:, at]
@@ -80,7 +79,7 @@ def stabilized(
         unit = max(excesses)
         system = np.column_stack([normals, np.divide(excesses, unit)]).T
         goal = np.eye(1, len(system), len(system) - 1)[0]
-        miss = system @ nnls(system, goal, maxiter=1000)[0] - goal
+        miss = system @ scipy.optimize.nnls(system, goal, maxiter=1000)[0] - goal
         if miss[-1] > -1e-12:
             return None
         transition = transition.with_weights(

@@ -44,6 +44,11 @@ class Search:
     def is_linear(self) -> bool:
         return self.settings.is_linear(self.problem.d)
 
+    @property
+    def worthwhile(self) -> float:
+        """The share of the error that a round must get below. Most of an innovation is noise."""
+        return TUNED.worthwhile_innovation if self.problem.filtered else TUNED.worthwhile
+
     def reporting_to(self, advance: Callable[[], None]) -> Search:
         return dataclasses.replace(
             self, settings=dataclasses.replace(self.settings, advance=advance)
@@ -86,7 +91,7 @@ def initialize(
 def refine(search: Search) -> Search:
     """More rounds from the latest iterate, until two in a row have not paid."""
     errors = [float("inf"), search.error]
-    while len(errors) <= 4 and errors[-1] < TUNED.worthwhile * errors[max(0, len(errors) - 3)]:
+    while len(errors) <= 4 and errors[-1] < search.worthwhile * errors[max(0, len(errors) - 3)]:
         search = search.after_round(search.latest)
         errors.append(search.error)
     return search
@@ -138,7 +143,7 @@ def grow(search: Search) -> Search:
         before, rows = search.error, min(2 * rows, TUNED.most_rows)
         search = search.after_round(iterate, iterate.ran.length, rows)
         iterate = search.latest
-        if search.error > TUNED.worthwhile * before:
+        if search.error > search.worthwhile * before:
             break
     return search
 
