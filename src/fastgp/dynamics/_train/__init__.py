@@ -4,7 +4,7 @@
    and take one round under the GP's prior. A round cuts the records into segments (`shooting`),
    tunes the kernels (`evidence`) and descends (`gauss_newton`), with stable poles (`stability`).
 2. `refine`: more rounds, while they pay on the validation rows (`validation`).
-3. `start_again`: a second start, from a one-step fit.
+3. `start_again`: a second start, from a one-step fit; and `bridge_gaps`, a third.
 4. `grow`: more rows and centres for the best iterate.
 5. `finish`: train that on the validation rows too.
 6. The posterior of the weights (`laplace`), and what else a new record will bring (`bands`).
@@ -38,7 +38,9 @@ def train(records: Records, structure: Structure, settings: Settings) -> Outcome
 
 def deepen(search: Search) -> Search:
     """The rest of the search for the best basin."""
-    return search if search.is_linear else stages.start_again(stages.refine(search))
+    if search.is_linear:
+        return search
+    return stages.bridge_gaps(stages.start_again(stages.refine(search)))
 
 
 def complete(search: Search, free_runs: Score | None = None) -> Outcome:

@@ -23,6 +23,7 @@ class Constants:
     noise_evaluations: int = 20
     worthwhile: float = 0.95
     worthwhile_innovation: float = 0.985
+    complete: float = 0.95
     most_rounds: int = 6
     lagging: float = 3.0
 

@@ -102,12 +102,9 @@ def _complete_rows(problem: Problem, settings: Settings) -> tuple[Array, Indices
         return records.filled, complete
     settings = dataclasses.replace(settings, training="simulation", noise=None)
     held = problem.held or hold_out(records, settings.validation)
-    search = stages.refine(
-        stages.initialize(records, Structure(problem.lags, problem.q), settings, held)
-    )
-    run = launch(
-        problem, settings, search.leaders.best, cut(problem.spans, segment_length(problem))
-    ).ran
+    search = stages.initialize(records, Structure(problem.lags, problem.q), settings, held)
+    best = stages.finish(stages.start_again(stages.refine(search)))
+    run = launch(problem, settings, best, cut(problem.spans, segment_length(problem))).ran
     simulated = records.filled.copy()
     simulated[run.segments.rows + 1] = run.values
     return simulated, rows

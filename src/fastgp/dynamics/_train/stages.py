@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+
+import numpy as np
 
 from fastgp._gp.mean import Mean
 from fastgp.dynamics._records.records import Records
@@ -20,7 +23,7 @@ from fastgp.dynamics._train.initialization import (
     regression,
     segment_length,
 )
-from fastgp.dynamics._train.iterate import Iterate
+from fastgp.dynamics._train.iterate import Iterate, Noises
 from fastgp.dynamics._train.problem import Problem, Structure
 from fastgp.dynamics._train.rounds import descend, launch, one_round
 from fastgp.dynamics._train.settings import Settings
@@ -134,6 +137,19 @@ def _one_step_start(search: Search) -> Iterate:
     transition = plain.transition.reset(fit.transition.mean, fit.transition.features)
     transition.weights[: transition.size] = fit.transition.weights
     return dataclasses.replace(plain, transition=transition, prior=fit.prior)
+
+
+def bridge_gaps(search: Search) -> Search:
+    """A third start for a filter that has gaps to cross: the model trained on its free run."""
+    problem, noises = search.problem, search.start.noises
+    is_unstable = problem.limit == math.inf and not problem.records.angles
+    if noises is None or is_unstable or problem.records.measured.mean() > TUNED.complete:
+        return search
+    settings = dataclasses.replace(search.settings, training="simulation")
+    free = initialize(problem.records, problem.structure, settings, problem.held)
+    best = start_again(refine(free)).leaders.best
+    noises = Noises(TUNED.feedback_share * np.diag(noises.process.diagonal()), best.ran.rms**2)
+    return refine(search.after_round(dataclasses.replace(best, noises=noises)))
 
 
 def grow(search: Search) -> Search:
