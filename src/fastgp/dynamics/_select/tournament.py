@@ -20,6 +20,7 @@ from fastgp.kernels import Constant, Linear
 Each = Callable[[Callable[..., Candidate], Sequence[Candidate]], list[Candidate]]
 
 _HIDDEN_STATES = ((0, 1), (3, 5), (8,), (12,), (17,))  # of linear models; a tuple is tried at once
+_LAGS = (8, 4, 2, 1)  # of the first GPNOEs; the slowest to train starts first
 _ROWS_A_COLUMN = 12  # the fewest rows for each column of a GP
 
 
@@ -37,6 +38,10 @@ class Tournament:
     is_causal: bool = False
     tried: list[Candidate] = field(default_factory=list)
     deep: set[tuple[str, bool]] = field(default_factory=set)  # the keys of those deepened
+
+    @property
+    def training(self) -> str:
+        return "prediction" if self.is_causal else "simulation"
 
     @property
     def horizon(self) -> int:
@@ -81,9 +86,8 @@ class Tournament:
     def _model(
         self, kind: type, *order: int, delays: Sequence[int] | None = None, **more: Any
     ) -> Any:
-        delays = self.delays if delays is None else delays
-        delay = list(delays) if len(set(delays)) > 1 else min(delays, default=1)
-        more.setdefault("training", "prediction" if self.is_causal else "simulation")
+        delay = _delay(self.delays if delays is None else delays)
+        more.setdefault("training", self.training)
         return kind(*order, delay=delay, **more, **self.arguments)
 
     def regressions(self) -> None:
@@ -141,77 +145,59 @@ class Tournament:
         return min(columns // (records.y.shape[1] + len(self.delays)), rows // 4)
 
     def gaussian_processes(self) -> None:
-        """Both families, at a few orders."""
-        records, order = self.contest.records, self._best_linear_order()[0]
-        n_outputs, n_inputs = records.y.shape[1], len(self.delays)
-        is_direct = 0 in self.delays
-        orders = {
-            n_outputs + 1 + is_direct,
-            min(max(order, n_outputs + 2) + is_direct, n_outputs + TUNED.most_hidden),
-        }
-        models = [self._model(GPSSM, q) for q in sorted(orders, reverse=True) if self._affords(q)]
-        most = self._most_lags
-        for lags in sorted(
-            {max(1, min(lags, most)) for lags in (1 if n_outputs > 1 else 2, 4, 8)}, reverse=True
-        ):
-            models.append(self._model(GPNOE, lags, lags + is_direct))
-        if self.ranked()[0].error(1) < TUNED.clean or not n_inputs:
-            lags = max(1, min(8, most))
-            models.append(self._model(GPNOE, lags, lags + is_direct, training="one-step"))
+        """Both families, from their smallest members up to the order of the linear model."""
+        n_outputs, is_direct = self.contest.records.y.shape[1], 0 in self.delays
+        order = max(self._best_linear_order()[0], n_outputs + 2) + is_direct
+        orders = min(order, n_outputs + TUNED.most_hidden), n_outputs + 1
+        models = [self._model(GPSSM, q) for q in orders if self._affords(q)]
+        counts = [max(1, min(lags, self._most_lags)) for lags in _LAGS]
+        shapes = [(lags, lags + (is_direct and lags > 2)) for lags in counts]
+        models += [self._model(GPNOE, *shape) for shape in shapes]
+        if self.ranked()[0].error(1) < TUNED.clean or not self.delays:
+            models.append(self._model(GPNOE, *shapes[0], training="one-step"))
         self._enter(map(Candidate, models))
 
     def neighbours(self) -> None:
         """Variants of the best GP, whose small errors can show what a linear model's hid."""
-        model = self.ranked(lambda each: not each.is_linear)[0].model
-        changes: list[dict[str, Any]] = []
+        model, changes = self.ranked(_is_gp)[0].model, []
         sooner = tuple(max(d - 1, min(d, int(self.is_causal))) for d in self.delays)
         if sooner != self.delays:
-            more = (
-                {"n_in": model.n_in + 1}
-                if isinstance(model, GPNOE)
-                else {"n_states": model.n_states + 1}
-            )
-            changes.append({"delay": self._model(GPNOE, delays=sooner).delay, **more})
+            size = "n_in" if isinstance(model, GPNOE) else "n_states"
+            more = int(0 not in self.delays)  # To reach as far back as before.
+            changes.append({"delay": _delay(sooner), size: getattr(model, size) + more})
         if model.training == "simulation":
             changes.append({"training": "prediction"})
         if 0 in self.delays and isinstance(model, GPSSM):
-            later = self._model(GPNOE, delays=[max(d, 1) for d in self.delays]).delay
+            later = _delay([max(d, 1) for d in self.delays])
             changes.append({"delay": later, "feedthrough": True, "n_states": model.n_states - 1})
-        params = model.get_params(deep=False)
-        models = [type(model)(**params | change) for change in changes]
-        self._enter(
-            Candidate(m) for m in models if isinstance(m, GPNOE) or self._affords(m.n_states)
-        )
+        models = [_changed(model, **change) for change in changes]
+        self._enter(Candidate(m) for m in models if self._affords_model(m))
 
     def semifinals(self) -> None:
         """More training for the best GP of each family that is within reach."""
-        best = self.ranked(_is_gp)[0]
-        reach = TUNED.far_behind * self.ranked()[0].error(self.horizon)
-        leaders = self._leaders(lambda each: each.error(self.horizon) < reach)
-        self._deepen(dict.fromkeys([best, *leaders]))
+        ranked = self.ranked(_is_gp)
+        self._deepen([ranked[0], *self._leaders(TUNED.far_behind, ranked)])
 
     def climb(self) -> None:
         """Where GPs are far ahead, their errors show the order better than linear models' did."""
         linear = self.ranked(lambda each: each.is_linear)[0].error(self.horizon)
         if TUNED.far_behind * self.ranked()[0].error(self.horizon) >= linear:
             return
-        reach = TUNED.lagging * self.ranked()[0].error(self.horizon)
-        self._deepen(self._leaders(lambda c: bool(c.searches) or c.error(self.horizon) < reach))
+        searched = self.ranked(lambda each: _is_gp(each) and each.model.training == self.training)
+        simplest = {type(each.model): each for each in sorted(searched, key=_size, reverse=True)}
+        self._deepen([*simplest.values(), *self._leaders(TUNED.hopeful, searched)])
         for _ in range(TUNED.climbs):
             before = self.ranked()[0].error(self.horizon)
-            leaders = self._leaders(
-                lambda each: (
-                    bool(each.searches) and each.error(self.horizon) < TUNED.lagging * before
-                )
-            )
-            larger = [_larger(each.model) for each in leaders]
-            self._deepen(self._enter(Candidate(m) for m in larger if self._can_climb_to(m)))
+            leaders = self._leaders(TUNED.hopeful, self.ranked(_is_gp))
+            larger = [_larger(c.model) for c in leaders if c.model.training == self.training]
+            fresh = self._enter(Candidate(m) for m in larger if self._affords_model(m))
+            self._deepen([*leaders, *fresh])
             if self.ranked()[0].error(self.horizon) > TUNED.worthwhile * before:
                 break
 
-    def _can_climb_to(self, model: GPNOE | GPSSM) -> bool:
+    def _affords_model(self, model: GPNOE | GPSSM) -> bool:
         if isinstance(model, GPNOE):
-            return model.n_out <= self._most_lags
+            return model.n_out <= max(self._most_lags, 1)
         q = model.n_states
         return q <= self.contest.records.y.shape[1] + TUNED.most_hidden and self._affords(q)
 
@@ -220,13 +206,14 @@ class Tournament:
         if (best := self.ranked(_is_gp)[0]).searches:
             self._replace([best], grown)
 
-    def _leaders(self, which: Callable[[Candidate], bool]) -> list[Candidate]:
-        """The best GPSSM, GPNOE and one-step GPNOE of some."""
-        ranked = self.ranked(lambda each: _is_gp(each) and which(each))
-        return list({(type(c.model), bool(c.searches)): c for c in reversed(ranked)}.values())
+    def _leaders(self, factor: float, ranked: Sequence[Candidate]) -> list[Candidate]:
+        """The first of each family and training, if its error is within a factor of the least."""
+        reach = factor * self.ranked()[0].error(self.horizon)
+        firsts = {(type(each.model), each.model.training): each for each in reversed(ranked)}
+        return [each for each in firsts.values() if each.error(self.horizon) < reach]
 
     def _deepen(self, candidates: Iterable[Candidate]) -> None:
-        fresh = [each for each in candidates if _key(each) not in self.deep]
+        fresh = [each for each in dict.fromkeys(candidates) if _key(each) not in self.deep]
         self.deep |= set(map(_key, fresh))
         self._replace(fresh, partial(deepened, self.contest))
 
@@ -238,13 +225,26 @@ def _is_gp(candidate: Candidate) -> bool:
     return not candidate.is_linear
 
 
+def _size(candidate: Candidate) -> tuple[int, float]:
+    return candidate.fits[0][0].problem.d, candidate.error()
+
+
+def _delay(delays: Sequence[int]) -> int | list[int]:
+    """As a constructor takes them."""
+    return list(delays) if len(set(delays)) > 1 else min(delays, default=1)
+
+
+def _changed(model: Any, **changes: Any) -> Any:
+    return type(model)(**model.get_params(deep=False) | changes)
+
+
 def _larger(model: Any) -> Any:
     """The model with half as many states again, or twice the lags."""
     if isinstance(model, GPNOE):
         more = {"n_out": 2 * model.n_out, "n_in": model.n_in + model.n_out}
     else:
         more = {"n_states": model.n_states + min(2, max(1, model.n_states // 2))}
-    return type(model)(**model.get_params(deep=False) | more)
+    return _changed(model, **more)
 
 
 def _key(candidate: Candidate) -> tuple[str, bool]:

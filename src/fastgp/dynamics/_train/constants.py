@@ -45,7 +45,7 @@ class Constants:
     exact_rows: int = 1500
     tuning_rows: int = 1000
     inducing: int = 512
-    screened_rows: int = 800
+    screened_rows: int = 500
 
     # Validation and bands
     blocks: int = 4
@@ -62,6 +62,7 @@ class Constants:
     far_behind: float = 1.3
     block_memories: float = 3
     short_segments: tuple[int, ...] = (16, 64)
+    hopeful: float = 2.0
     climbs: int = 2
     margin: float = 0.02
     disturbed: float = 0.5
