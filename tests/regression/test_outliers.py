@@ -127,6 +127,11 @@ def test_a_robust_fit_of_clean_data_is_the_plain_one(make):
     assert_close(gp.predict(Z, True), make().fit(X, y).predict(Z, True))
 
 
+def test_a_robust_fit_of_exact_data_keeps_the_rows_that_are_only_harder():
+    X = np.random.default_rng(1).uniform(-3, 3, (120, 1))
+    assert not GPRegressor(robust=True).fit(X, abs(X[:, 0])).outliers_.any()
+
+
 def test_a_peak_that_several_rows_bear_out_stays():
     X, y = measured(300, function=lambda x: np.sin(x[:, 0]) + 2 * np.exp(-((x[:, 0] / 0.08) ** 2)))
     assert GPRegressor(robust=True).fit(X, y).predict([[0.0]]) == pytest.approx(2, abs=0.15)
@@ -196,7 +201,8 @@ def test_a_robust_fit_searches_twice_and_an_untuned_one_reuses_its_factor(monkey
         ExactMethod, "leave_one_out", lambda *a: judged.append(judge(*a)) or judged[-1]
     )
     gp = GPRegressor(robust=True, **GIVEN).fit(X, y)
-    assert len(judged) <= 3
+    assert 2 <= len(judged) <= 3
+    assert np.isin(judged[-1][2], judged[0][2]).all()  # The variances are not computed again.
     assert gp._fitted.posterior.expansions[0].factor is judged[-1][0].factor
 
 

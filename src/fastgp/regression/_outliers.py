@@ -70,8 +70,9 @@ class Neighbours:
         return scipy.spatial.KDTree(self._X / spread_of(self._X), balanced_tree=False)
 
     def of(self, rows: Indices, count: int) -> Indices:
-        """`count` others for each, at most twice as far off as the very nearest: that is faster."""
-        found = self._tree.query(self._tree.data[rows], count + 1, eps=1)[1]
+        """`count` others for each. In many columns the very nearest would take a full scan."""
+        slack = max(1, self._X.shape[1] / 4)
+        found = self._tree.query(self._tree.data[rows], count + 1, eps=slack)[1]
         own_last = np.argsort(found == rows[:, None], kind="stable")
         return np.take_along_axis(found, own_last[:, :count], axis=1)
 
