@@ -96,6 +96,16 @@ def _callables():
     return fastgp.GPSSM(1, sensor, mean=nominal, n_inducing=4).fit(u, sensor(x[:, 1:]))
 
 
+def _updated():
+    """The first record is too small to show the bend, so the second adds a term to the kernel."""
+    u = np.random.default_rng(0).uniform(-1, 1, (2, 60)) * [[0.05], [3.0]]
+    y = [np.convolve(np.tanh(row), [0, *0.5 ** np.arange(20)])[:60] for row in u]
+    y += 0.003 * np.random.default_rng(1).standard_normal(u.shape)
+    model = fastgp.GPNOE(1, 1, n_inducing=5).fit(u[0], y[0]).update(u[1], y[1], max_centers=10)
+    assert model._fitted.has_added_terms
+    return model
+
+
 def _with_fields(name, **fields):
     model = copy.copy(fitted(name))
     model._system = dataclasses.replace(model._system, **fields)
@@ -146,6 +156,7 @@ _MAKERS = {
     "callables": _callables,
     "every_field": _every_field,
     "angle": _angle,
+    "updated": _updated,
     "compressed": lambda: fastgp.compress(fitted("robust"), 0.3),
     "compressed_noe": lambda: fastgp.compress(fitted("noe"), 0.3),
     "predictor": lambda: fitted("exact").predictor(),

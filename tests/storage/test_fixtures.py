@@ -1,5 +1,6 @@
 import json
 
+import numpy as np
 import pytest
 
 import fastgp
@@ -10,6 +11,7 @@ from tests.storage.models import (
     contents,
     from_bytes,
     functions_of,
+    record,
     results,
     to_bytes,
     unpack,
@@ -35,6 +37,18 @@ def test_a_file_of_this_version_loses_nothing_when_loaded_and_saved(name):
     assert again["arguments"].items() >= header["arguments"].items()
     probes = {"mean/values.npy", "observation/values.npy"}  # They are computed anew.
     assert all(members_again[member] == members[member] for member in members.keys() - probes)
+
+
+@pytest.mark.filterwarnings("ignore::fastgp.FastGPWarning")
+@pytest.mark.parametrize("name", ["noe", "ssm", "hidden"])
+def test_a_plant_of_version_1_takes_the_calls_that_came_later(name):
+    model, (u, x) = from_bytes(saved(name, 1)), record(60)
+    y = x if name == "ssm" else x @ [1.0, 0.2 * (name == "hidden")]
+    assert (model.dt_, model.compression_, model.report_.ignored_y) == (None, None, None)
+    assert_close(model.filter(y[:20], u[:20]).output, y[20], 0.3)
+    assert abs(np.linalg.eigvals(model.linearize(0.1).A)).max() < 1
+    assert fastgp.compress(model, 0.3).score(u, y) > 0.5
+    assert model.update(u, y).score(u, y) > 0.9
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("v1/*.zip")), ids=lambda path: path.stem)

@@ -99,6 +99,17 @@ def test_a_loaded_sparse_model_goes_on_adding_and_removing():
     assert contents(twin) == contents(model) != contents(fitted("sparse"))
 
 
+@pytest.mark.filterwarnings("ignore::fastgp.FastGPWarning")
+@pytest.mark.parametrize("name", ["hidden", "updated"])
+def test_a_loaded_plant_is_updated_and_compressed_as_the_original_is(name):
+    u, x = record(45)
+    first, second = (
+        fastgp.compress(model.update(-u, -x[:, 0], max_centers=10), 0.3)
+        for model in (copy.copy(fitted(name)), reloaded(fitted(name)))
+    )
+    assert contents(first) == contents(second)
+
+
 def test_a_loaded_model_fits_again_as_the_original_did():
     X, y = problem(20)
     model = fastgp.GPRegressor(optimize="kfold", folds=np.arange(20) % 3, restarts=1).fit(X, y)

@@ -39,6 +39,7 @@ def write_system(writer: Writer, system: System) -> Json:
         "angles": list(map(int, system.angles)),
         "angle_floors": list(map(float, system.angle_floors)),
         "sample_time": None if system.dt is None else float(system.dt),
+        "has_added_terms": bool(system.has_added_terms),
     }
 
 
@@ -83,6 +84,7 @@ def read_system(node: Node, posterior: Posterior, is_state_space: bool) -> Syste
         angles=angles,
         angle_floors=tuple(map(_read_floor, node.get("angle_floors", []).items(len(angles)))),
         dt=node.get("sample_time").optional(_read_sample_time),
+        has_added_terms=node.get("has_added_terms", False).flag(),
     )
 
 
