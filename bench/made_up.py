@@ -101,7 +101,7 @@ def case(seed: int, rows: int | None = None) -> Case:
         ("direct", "integrator", "coloured", "drift", "loop"),
         strict=True,
     )
-    words = f"{rows} rows, order {order}, {n_inputs} in, {n_outputs} out, delays {delays.tolist()}, bend {bend}"
-    words = ", ".join([words, *(word for is_set, word in flags if is_set)])
+    words = f"{rows} rows, order {order}, {n_inputs} in, {n_outputs} out, delays {delays.tolist()}"
+    words = ", ".join([words, f"bend {bend}", *(word for is_set, word in flags if is_set)])
     old, new = slice(100, 100 + rows), slice(100 + rows, None)
     return Case(words, u[old], y[old], u[new], y[new], truth[new])

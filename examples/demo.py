@@ -1,6 +1,6 @@
 """Learn a simulated two-tank plant from noisy records, simulate it in free run, and save a plot.
 
-Only the lower tank's level is measured. The model finds a second, hidden state for itself.
+Only the lower tank's level is measured. `identify` finds the form of the model for itself.
 """
 
 import argparse
@@ -37,14 +37,14 @@ def main() -> None:
     parser.add_argument("picture", nargs="?", default="demo.png", help="where to save the plot")
     picture = parser.parse_args().picture
     rng = np.random.default_rng(0)
-    (u, y), (u_test, y_test) = record(800, rng), record(500, rng)
+    (u, y), (u_test, y_test) = record(1400, rng), record(500, rng)
 
     started = time.perf_counter()
-    model = fastgp.GPSSM(n_states=2).fit(u, y)
+    model = fastgp.identify(u, y)
     seconds = time.perf_counter() - started
-    print(f"Trained on the simulation error of {len(u)} steps in {seconds:.1f} s")
+    print(f"Identified in {seconds:.0f} s.\n\n{model.report_}\n")
 
-    known = 20  # These first measurements set the hidden state, and are left out of the scores.
+    known = 20  # These first measurements set the state, and are left out of the scores.
     y_init, unseen = y_test[:known], slice(known, None)
     error = (model.simulate(u_test, y_init).mean - y_test)[unseen]
     print(f"Free-run RMSE on a new record: {np.sqrt(np.mean(error**2)):.3f} (sensor noise {NOISE})")

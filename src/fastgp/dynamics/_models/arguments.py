@@ -93,6 +93,6 @@ def _check_turns(
             if not np.allclose(products, products[0, 0], rtol=1e-9, atol=0):
                 raise ValueError(
                     f"{kernel!r} tells an angle from the same angle a turn later. Read the columns "
-                    f"{list(range(angle, n, q))} with Periodic(2 * np.pi, fixed='period', dims=...) "
-                    "alone, or leave kernel out."
+                    f"{list(range(angle, n, q))} with Periodic(2 * np.pi, fixed='period', "
+                    "dims=...) alone, or leave kernel out."
                 )

@@ -69,4 +69,6 @@ def page_of(
 
 
 def _percent(share: float) -> str:
+    if share < 1e-5:
+        return "under 0.001%"
     return f"{100 * share:.3g}%" if share < 10 else "over 1,000%"

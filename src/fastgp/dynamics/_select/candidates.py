@@ -49,6 +49,11 @@ class Candidate:
         return self.is_arx or self.model.kernel is not None
 
     @property
+    def problem(self) -> Problem:
+        """That of the first fold."""
+        return self.fits[0][0].problem
+
+    @property
     def name(self) -> str:
         model = self.model
         if isinstance(model, GPNOE):

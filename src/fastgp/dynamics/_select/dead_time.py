@@ -74,6 +74,6 @@ def _onset(sums: Array, n_outputs: int, width: int, count: int) -> int:
     if windows[peak] < windows[1] + TUNED.decisive + np.log(len(windows)):
         peak = 1
     firsts = np.arange(max(0, peak - 2 * width), peak + width - 1)
-    found = np.array([evidence(first, peak + width) for first in firsts])
+    found = np.array([evidence(first, peak + width) for first in firsts.tolist()])
     found += TUNED.decisive * (firsts == 1)
     return int(firsts[np.argmax(found > found.max() - 1)])  # Too early costs less than too late.

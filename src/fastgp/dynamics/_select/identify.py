@@ -33,8 +33,6 @@ from fastgp.dynamics._train.doubts import Doubt, find_doubts
 from fastgp.dynamics._train.feedback import feedback_share
 from fastgp.dynamics._train.validation import FAR, hold_out
 
-_VALIDATION = 0.25
-
 
 def identify(
     u: Any,
@@ -89,12 +87,12 @@ def identify(
         if isinstance(random_state, int)
         else int(as_generator(random_state).integers(2**31))
     )
-    arguments = {"angles": angles, "bad_data": bad_data, "random_state": seed, "progress": False}
+    arguments: dict[str, Any] = {"angles": angles, "bad_data": bad_data, "progress": False}
+    arguments["random_state"] = seed
     GPNOE(1, 1, **arguments)._plan(records)  # It refuses a bad seed, and a record of single rows.
-    count = int(np.clip(round(TUNED.validated_rows / len(records.y)), 1, 1 / _VALIDATION))
-    contest = Contest(
-        records, tuple(dict.fromkeys(hold_out(records, _VALIDATION, f) for f in range(count)))
-    )
+    count = int(np.clip(round(TUNED.validated_rows / len(records.y)), 1, 1 / TUNED.validation))
+    folds = dict.fromkeys(hold_out(records, TUNED.validation, fold) for fold in range(count))
+    contest = Contest(records, tuple(folds))
 
     # With more, BLAS would round by the number of its threads, and compete with the candidates.
     with one_blas_thread, Progress(progress, "Identifying") as bar:

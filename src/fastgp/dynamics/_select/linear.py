@@ -25,6 +25,7 @@ from fastgp.dynamics._train.transition import Features, Transition
 from fastgp.kernels import Linear
 
 _ROWS_AT_A_TIME = 4096
+_NEGLIGIBLE = 0.01  # a prior variance, over that which the data alone would leave
 
 
 class LinearFit(NamedTuple):
@@ -45,14 +46,12 @@ def needed_lags(records: Records, delays: tuple[int, ...]) -> Lags:
     lags = arx_lags(records, delays)
     arx = fit_arx(records, lags)
     assert arx.mean.spread is not None
-    matters = (arx.variances * arx.mean.spread**2 / arx.noise[:, None]).max(axis=0) > 0.01 / len(
-        records.y
-    )
-    outputs, inputs = np.split(matters, [arx.problem.n])
-    n_out, n_in = (
-        lags.n_out - int(np.argmax(np.r_[part.reshape(lags.n_out, -1).any(axis=1)[:-1], True]))
-        for part in (outputs, inputs)
-    )
+    shares = (arx.variances * arx.mean.spread**2 / arx.noise[:, None]).max(axis=0)
+    counts = []
+    for part in np.split(shares > _NEGLIGIBLE / len(records.y), [arx.problem.n]):
+        matters = np.any(part.reshape(lags.n_out, -1)[:-1], axis=1)  # by age, oldest first
+        counts.append(lags.n_out - int(np.argmax(np.r_[matters, True])))
+    n_out, n_in = counts
     return Lags(n_out, n_in, delays)
 
 
@@ -60,11 +59,8 @@ def fit_linear(records: Records, lags: Lags, held: tuple[Span, ...], is_stable: 
     """The ARX model, or if it must be stable the most probable one that is."""
     arx = fit_arx(records, lags, held)
     limit = 1 - 0.01 / max(*records.lengths, 100) if is_stable else math.inf
-    problem, mean, rows = (
-        dataclasses.replace(arx.problem, limit=limit),
-        arx.mean,
-        arx.problem.regression_rows,
-    )
+    problem, mean = dataclasses.replace(arx.problem, limit=limit), arx.mean
+    rows = problem.regression_rows
     assert mean.spread is not None
     features, blocks = [], []
     for variances, noise, size in zip(arx.variances, arx.noise, records.spread, strict=True):
@@ -77,10 +73,8 @@ def fit_linear(records: Records, lags: Lags, held: tuple[Span, ...], is_stable: 
         products = sum(gram(part(regressors(records.filled, records.u, at, lags))) for at in pieces)
         features.append(part)
         blocks.append(products / noise + np.eye(problem.d + 1))
-    transition, curvature = (
-        Transition.of(mean, tuple(features), np.zeros((problem.q, 0))),
-        scipy.linalg.block_diag(*blocks),
-    )
+    transition = Transition.of(mean, tuple(features), np.zeros((problem.q, 0)))
+    curvature = scipy.linalg.block_diag(*blocks)
     if grows := radius(mean.slope, problem.n) > limit:
         shrunk = dataclasses.replace(mean, slope=damped(mean.slope, problem.n, limit))
         stable = stabilized(transition, problem.n, limit, factorize_definite(curvature))

@@ -19,10 +19,6 @@ from fastgp.kernels import Constant, Linear
 
 Each = Callable[[Callable[..., Candidate], Sequence[Candidate]], list[Candidate]]
 
-_HIDDEN_STATES = ((0, 1), (3, 5), (8,), (12,), (17,))  # of linear models; a tuple is tried at once
-_LAGS = (8, 4, 2, 1)  # of the first GPNOEs; the slowest to train starts first
-_ROWS_A_COLUMN = 12  # the fewest rows for each column of a GP
-
 
 @dataclass(eq=False)
 class Tournament:
@@ -107,7 +103,7 @@ class Tournament:
         """State-space models of rising order, while that gains or the regression is far ahead."""
         records = self.contest.records
         n_outputs, delays = records.y.shape[1], [max(d, 1) for d in self.delays]
-        for counts in _HIDDEN_STATES:
+        for counts in TUNED.hidden_states:
             before, models = self._best_linear_order()[1], []
             for q in filter(self._affords, (n_outputs + count for count in counts)):
                 columns = [at for at in range(q + len(delays)) if at not in records.angles]
@@ -125,7 +121,7 @@ class Tournament:
         numbers = count_steps(records.spans(1)) * records.y.shape[1]
         is_long = max(records.lengths) > 4 * q + max(self.delays, default=0)
         return q == records.y.shape[1] or (
-            is_long and numbers > 6 * q * (records.y.shape[1] + len(self.delays))
+            is_long and numbers > TUNED.rows_a_slope * q * (records.y.shape[1] + len(self.delays))
         )
 
     def _best_linear_order(self) -> tuple[int, float]:
@@ -133,14 +129,14 @@ class Tournament:
         if all(each.is_arx for each in self.tried):
             return self.contest.records.y.shape[1], float("inf")
         found = self.ranked(lambda each: each.is_linear and not each.is_arx)
-        errors = [(each.model.n_states, each.error(self.horizon)) for each in found]
+        errors = [(each.problem.q, each.error(self.horizon)) for each in found]
         least = errors[0][1]
         return min(q for q, error in errors if TUNED.worthwhile * error <= least), least
 
     @property
     def _most_lags(self) -> int:
         records = self.contest.records
-        columns = min(count_steps(records.spans(1)) // _ROWS_A_COLUMN, TUNED.most_columns)
+        columns = min(count_steps(records.spans(1)) // TUNED.rows_a_column, TUNED.most_columns)
         rows = min(records.lengths) - max(self.delays, default=0)
         return min(columns // (records.y.shape[1] + len(self.delays)), rows // 4)
 
@@ -150,16 +146,28 @@ class Tournament:
         order = max(self._best_linear_order()[0], n_outputs + 2) + is_direct
         orders = min(order, n_outputs + TUNED.most_hidden), n_outputs + 1
         models = [self._model(GPSSM, q) for q in orders if self._affords(q)]
-        counts = [max(1, min(lags, self._most_lags)) for lags in _LAGS]
+        counts = [max(1, min(lags, self._most_lags)) for lags in TUNED.lags]
         shapes = [(lags, lags + (is_direct and lags > 2)) for lags in counts]
         models += [self._model(GPNOE, *shape) for shape in shapes]
         if self.ranked()[0].error(1) < TUNED.clean or not self.delays:
             models.append(self._model(GPNOE, *shapes[0], training="one-step"))
         self._enter(map(Candidate, models))
 
+    def probe(self) -> None:
+        """More training for the GPs that cost least. Their second start may find what bends."""
+        ranked = self.ranked(lambda each: _is_gp(each) and bool(each.searches))
+        lagged = [each for each in ranked if isinstance(each.model, GPNOE)]
+        self._deepen([*lagged[:1], *(c for c in ranked if c not in lagged and c.problem.q <= 2)])
+
+    def lead_of_gps(self) -> float:
+        """The best linear model's error over the best GP's."""
+        linear, gp = (self.ranked(which)[0] for which in (lambda each: each.is_linear, _is_gp))
+        return linear.error(self.horizon) / gp.error(self.horizon)
+
     def neighbours(self) -> None:
         """Variants of the best GP, whose small errors can show what a linear model's hid."""
-        model, changes = self.ranked(_is_gp)[0].model, []
+        best, changes = self.ranked(_is_gp)[0], []
+        model = best.model
         sooner = tuple(max(d - 1, min(d, int(self.is_causal))) for d in self.delays)
         if sooner != self.delays:
             size = "n_in" if isinstance(model, GPNOE) else "n_states"
@@ -169,7 +177,7 @@ class Tournament:
             changes.append({"training": "prediction"})
         if 0 in self.delays and isinstance(model, GPSSM):
             later = _delay([max(d, 1) for d in self.delays])
-            changes.append({"delay": later, "feedthrough": True, "n_states": model.n_states - 1})
+            changes.append({"delay": later, "feedthrough": True, "n_states": best.problem.q - 1})
         models = [_changed(model, **change) for change in changes]
         self._enter(Candidate(m) for m in models if self._affords_model(m))
 
@@ -180,9 +188,6 @@ class Tournament:
 
     def climb(self) -> None:
         """Where GPs are far ahead, their errors show the order better than linear models' did."""
-        linear = self.ranked(lambda each: each.is_linear)[0].error(self.horizon)
-        if TUNED.far_behind * self.ranked()[0].error(self.horizon) >= linear:
-            return
         searched = self.ranked(lambda each: _is_gp(each) and each.model.training == self.training)
         simplest = {type(each.model): each for each in sorted(searched, key=_size, reverse=True)}
         self._deepen([*simplest.values(), *self._leaders(TUNED.hopeful, searched)])
@@ -198,12 +203,12 @@ class Tournament:
     def _affords_model(self, model: GPNOE | GPSSM) -> bool:
         if isinstance(model, GPNOE):
             return model.n_out <= max(self._most_lags, 1)
-        q = model.n_states
+        q = model._count_states(self.contest.records.y.shape[1])
         return q <= self.contest.records.y.shape[1] + TUNED.most_hidden and self._affords(q)
 
     def final(self) -> None:
-        """All rows and centres for the best GP."""
-        if (best := self.ranked(_is_gp)[0]).searches:
+        """All rows and centres for the best GP, if it has a chance."""
+        if (best := self.ranked(_is_gp)[0]).searches and self.lead_of_gps() > TUNED.worthwhile:
             self._replace([best], grown)
 
     def _leaders(self, factor: float, ranked: Sequence[Candidate]) -> list[Candidate]:
@@ -226,7 +231,7 @@ def _is_gp(candidate: Candidate) -> bool:
 
 
 def _size(candidate: Candidate) -> tuple[int, float]:
-    return candidate.fits[0][0].problem.d, candidate.error()
+    return candidate.problem.d, candidate.error()
 
 
 def _delay(delays: Sequence[int]) -> int | list[int]:
@@ -272,8 +277,12 @@ def hold(
         tournament.regressions()
     tournament.linear_models()
     tournament.gaussian_processes()
-    tournament.neighbours()
-    tournament.semifinals()
-    tournament.climb()
+    if tournament.lead_of_gps() < 1 / TUNED.worthwhile:
+        tournament.probe()
+    if tournament.lead_of_gps() > 1 / TUNED.worthwhile:
+        tournament.neighbours()
+        tournament.semifinals()
+    if tournament.lead_of_gps() > TUNED.far_behind:
+        tournament.climb()
     tournament.final()
     return tournament

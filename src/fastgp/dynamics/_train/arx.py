@@ -13,6 +13,7 @@ import numpy as np
 import scipy
 
 from fastgp._core._blas import gram
+from fastgp._core._triangular import Triangular
 from fastgp._gp.jitter import factorize_definite
 from fastgp._gp.mean import Mean, average, spread_of
 from fastgp._util.typing import Array
@@ -96,7 +97,7 @@ def prior_design(lags: Lags, n_outputs: int) -> tuple[Array, Array]:
     return np.eye(n_outputs + n_inputs)[signals], ages
 
 
-def posterior(sums: Array, ratios: Array, count: int) -> tuple[float, Array, float, Array]:
+def posterior(sums: Array, ratios: Array, count: int) -> tuple[float, Array, float, Triangular]:
     """The negative log evidence, the coefficients, the noise variance, and the precision's factor.
 
     `sums` holds the products of the regressors and, last, the target over `count` rows. `ratios`

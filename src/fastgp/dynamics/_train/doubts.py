@@ -72,7 +72,7 @@ def _of_errors(records: Records, outcome: Outcome) -> Iterator[Doubt]:
             f"No long run followed the record, so the model was judged {outcome.horizon} steps "
             "ahead. The plant may be chaotic, or disturbed. Trust only short predictions."
         )
-    for column in np.flatnonzero(errors > _POOR):
+    for column in np.flatnonzero(errors > _POOR).tolist():
         yield Doubt(
             f"The fit is poor: on {_output(records, column)}, its error is {errors[column]:.0%} of "
             "the standard deviation. Noise, an input that was not logged, a dead time or too low "
@@ -88,7 +88,7 @@ def _of_noise(records: Records, settings: Settings, outcome: Outcome) -> Iterato
     jumps = np.diff(outcome.score.errors, axis=1) ** 2
     found = np.nansum(jumps, (0, 1)) / np.maximum(2 * np.sum(jumps >= 0, (0, 1)), 1)
     found = np.where(found > TUNED.clean**2 / 100, found * records.spread**2, 0)
-    for column in np.flatnonzero(found > _QUIETER * settings.noise):
+    for column in np.flatnonzero(found > _QUIETER * settings.noise).tolist():
         yield Doubt(
             f"noise_variance is {settings.noise[column]:.3g}, but {_output(records, column)} has "
             f"noise of about {found[column]:.3g}. The model may fit that noise, and its bands be "

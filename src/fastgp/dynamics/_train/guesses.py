@@ -105,6 +105,7 @@ def _realize(arx: Arx, y: Array, count: int) -> tuple[Array, Array]:
     method in the manner of Chiuso 2007).
     """
     problem, mean = arx.problem, arx.mean
+    assert mean.spread is not None
     records, lags, p, n = problem.records, problem.lags, problem.q, problem.n
     (y, rows), (u, _) = (_padded(records, signal, lags.history) for signal in (y, records.u))
 
@@ -157,7 +158,7 @@ def _beside_angles(
     records: Records, seen: Array, lags: Lags, count: int, held: tuple[Span, ...]
 ) -> Array:
     """Hidden states that do not change with a whole turn: those of the angles' speeds."""
-    angles, signals = list(records.angles), seen.copy()
+    angles, signals = np.array(records.angles), seen.copy()
     signals[1:, angles] = np.diff(seen[:, angles], axis=0)
     firsts = np.cumsum([0, *records.lengths[:-1]])
     signals[np.ix_(firsts, angles)] = signals[np.ix_(firsts + 1, angles)]

@@ -36,7 +36,7 @@ def pose(
     spread, angles = spread_of(guesses[0].states), list(records.angles)
     spread[angles] = spread_of_outputs(records)[angles]
 
-    # An integrator may lose a hundredth over the longest record. An angle is one that loses nothing.
+    # An integrator may lose a hundredth over the longest record. An angle loses nothing.
     limit = math.inf if angles else 1 - 0.01 / max(longest, 100)
     filtered = settings.training == "prediction"
     problem = Problem(records, structure, average(guesses[0].states), spread, held, filtered, limit)

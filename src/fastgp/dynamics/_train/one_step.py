@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -76,7 +77,7 @@ def _fit(X: Array, Y: Array, kernels: list, settings: Settings) -> Regressor:
     noise, mean, progress = settings.noise, settings.mean, settings.progress
     gp: Regressor = GPRegressor(kernels, noise, mean, settings.optimize, progress=progress)
     if len(X) > min(settings.n_inducing or TUNED.exact_rows, 4 * TUNED.exact_rows):
-        tuned = kernels, noise
+        tuned: tuple[Any, Any] = kernels, noise
         if settings.optimize:
             sample = np.sort(settings.rng.permutation(len(X))[: TUNED.tuning_rows])
             gp._fit_quietly(X[sample], Y[sample])

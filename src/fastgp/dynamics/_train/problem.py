@@ -82,7 +82,7 @@ class Problem:
     @cached_property
     def periods(self) -> Array:
         """For each output, a whole turn if it is an angle, and else 0."""
-        return TURN * np.isin(np.arange(self.records.y.shape[1]), self.records.angles)
+        return np.where(np.isin(np.arange(self.records.y.shape[1]), self.records.angles), TURN, 0.0)
 
     @cached_property
     def angle_columns(self) -> Indices:

@@ -86,7 +86,7 @@ def one_round(
     horizon: int,
     most_rows: int,
 ) -> Iterator[Iterate]:
-    """The iterate under a prior about `mean` that is tuned on new segments, and then its descent."""
+    """The iterate under a prior about `mean`, tuned on new segments, and then its descent."""
     before = iterate.run
     iterate = launch(problem, settings, iterate, cut(problem.trained_spans, horizon), most_rows)
     if iterate.prior and (before is None or 2 * before.length <= iterate.ran.length):

@@ -35,7 +35,7 @@ def hold_out(records: Records, share: float, fold: int = 0) -> tuple[Span, ...]:
     spans = records.spans(1)
     total = count_steps(spans)
     n_blocks = min(TUNED.blocks, int(share * total) // _SHORTEST_BLOCK)
-    n_blocks = min(n_blocks, max(1, int(share * total / (TUNED.block_memories * memory(records)))))
+    n_blocks = min(n_blocks, max(1, int(share * total / (TUNED.memories * memory(records)))))
     held, passed, size = [], 0, int(share * total / max(n_blocks, 1))
     for start, steps in spans:
         ends = [total * (block + 1) // n_blocks - fold * size for block in range(n_blocks)]
@@ -47,7 +47,7 @@ def hold_out(records: Records, share: float, fold: int = 0) -> tuple[Span, ...]:
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """The errors (S, L, outputs) of some runs as shares of the outputs' spreads; NaN if unscored."""
+    """The errors (S, L, outputs) of some runs, over the outputs' spreads; NaN if unscored."""
 
     errors: Array
     rows: Indices  # (S, L) that they belong to
