@@ -111,6 +111,11 @@ def _pauses(rng: Rng, T: int) -> Array:
     return u
 
 
+def _measured_switch(rng: Rng, T: int) -> Array:
+    """On or off, as a sensor sees it."""
+    return 1.0 * (rng.random(T) < rng.choice([0.03, 0.1, 0.3, 0.5])) + 0.004 * rng.normal(size=T)
+
+
 def _sticking(rng: Rng, u: Array) -> Array:
     y, x, v, friction = np.empty((len(u), 2)), 0.0, 0.0, rng.uniform(0.2, 0.9)
     for t, force in enumerate(u.tolist()):
@@ -167,6 +172,8 @@ SOUND: dict[str, Callable[[Rng, int], Log]] = {
         lambda r, u: _maybe_noisy(r, np.diff(u[:-1], prepend=u[[0, 0]]) ** r.integers(1, 3)),
         lambda r, T: held(r, T, r.integers(5, 60)),
     ),
+    "faint switch": _driven(lambda r, u: noisy(r, _any_speed(r, u), (0.1, 1, 2)), _measured_switch),
+    "switching output": _driven(lambda r, u: noisy(r, 1.0 * (linear(r, u, 0.5) > 0.3), (0.004,))),
     "steep": _driven(lambda r, u: _maybe_noisy(r, _any_speed(r, u**3))),
     "disturbances": _driven(_kicked),
     "chaotic": _chaotic,

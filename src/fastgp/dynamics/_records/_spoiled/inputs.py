@@ -31,6 +31,7 @@ _SIGMAS = 4.5
 _SMALLEST = 1.5  # of the input's deviation: the least that a spike must be off
 _FAR_HEIGHT = 100.0  # about how many times larger than usual a far value is
 _CODED = 1000.0
+_FREQUENT = 0.04  # of the rows
 _BRIEF = 3  # rows
 _SHORTEST_SPELL = 15
 _UNREST = 1.4  # how much larger than elsewhere the innovations are under a frozen input
@@ -68,7 +69,8 @@ def find_input_faults(u: Array, y: Array) -> tuple[Mask, Mask]:
             _Echo(model.b[j], *rest) for model, *rest in models if model.evidence[j] > _EVIDENCE
         ]
         sizes = [np.nan_to_num(abs(errors)) for _, errors, _ in models]
-        spikes[:, j] = _unanswered(far[:, j], u[:, j], sizes, outputs, bool(heard))
+        if far[:, j].any() and (heard or not _are_the_signal(far, j, u, outputs)):
+            spikes[:, j] = _unanswered(far[:, j], u[:, j], sizes, outputs, bool(heard))
         x = np.where(far[:, j], np.nan, u[:, j])
         if heard:
             denied = _denied(odd[:, j], x - repaired[:, j], x, heard, sizes)
@@ -114,12 +116,26 @@ def _spells(x: Array) -> Mask:
     return mask_of(starts[long] + 1, stops[long], len(x))
 
 
+def _is_code(far: Mask, x: Array) -> bool:
+    """Whether the far values are one exact value that dwarfs all others, as a logger's code is."""
+    return len(np.unique(x[far])) == 1 and abs(x[far][0]) > _CODED * np.nanmax(abs(x[~far]))
+
+
+def _are_the_signal(far: Mask, column: int, u: Array, outputs: list[Array]) -> bool:
+    """Whether far values are pulses, of an input whose other values have no effect that shows."""
+    if _is_code(far[:, column], u[:, column]):
+        return False
+    inputs = np.where(far & (np.arange(u.shape[1]) != column), np.nan, u)
+    return far[:, column].mean() > _FREQUENT or any(
+        fit_arx(y, inputs).evidence[column] > _EVIDENCE / 2 for y in outputs
+    )
+
+
 def _unanswered(far: Mask, x: Array, sizes: list[Array], outputs: list[Array], heard: bool) -> Mask:
     """The far values after which the outputs go on as ever."""
     starts, stops = runs_of(far)
     brief, elsewhere = stops - starts <= _BRIEF, ~widened(far, 0, LONGEST_DELAY)
-    # One exact value that dwarfs all others is a logger's code, unless the plant answers loudly.
-    coded = len(np.unique(x[far])) == 1 and abs(x[far][0]) > _CODED * np.nanmax(abs(x[~far]))
+    coded = _is_code(far, x)  # It is wrong unless the plant answers loudly.
     wrong = coded | np.where(brief, ~coincide(starts, sizes, 1, _FAR_HEIGHT), heard)
     for y in outputs:
         usual = y[elsewhere & ~np.isnan(y)]
@@ -161,7 +177,7 @@ def _denied(odd: Mask, heights: Array, x: Array, heard: list[_Echo], sizes: list
     wrong = sure & (shown < noise) if answers else silent if together else sure
     denied[rows] = wrong & ~coincide(rows, sizes, 1) if answers else wrong
     known = ~np.isnan(x)
-    denied[known] = credible(denied[known], heights[known], x[known])
+    denied[known] = credible(denied[known], heights[known], x[known], habit=1)
     return denied
 
 

@@ -8,8 +8,8 @@ import scipy
 from fastgp._util.typing import Array, Indices
 from fastgp.dynamics._records.gaps import Mask
 
-_HABIT = 3  # So many glaring spikes make the lesser ones credible.
 _GLARING = 2  # of the signal's deviation
+_RARE, _CODES = 0.15, 3  # Far values are less than this share, or only so many different ones.
 _FAR = 20  # times as far from the median as any nearer value
 
 
@@ -37,13 +37,15 @@ def bumps(x: Array) -> Array:
     return np.asarray(x - scipy.ndimage.median_filter(x, 7, mode="mirror"))
 
 
-def credible(spikes: Mask, heights: Array, x: Array, largest_spread: float = np.inf) -> Mask:
-    """The spikes that outdo the signal's own range or steps; all of them, if several do."""
+def credible(
+    spikes: Mask, heights: Array, x: Array, habit: int, largest_spread: float = np.inf
+) -> Mask:
+    """The spikes that outdo the signal's own range or steps; all of them, if `habit` do."""
     rest = x[~spikes]
     beyond = abs(x - (rest.min() + rest.max()) / 2) > 0.8 * np.ptp(rest)
     glaring = spikes & (beyond | (abs(heights) > 1.2 * np.quantile(abs(np.diff(rest)), 0.995)))
     glaring &= abs(heights) > _GLARING * min(rest.std(), largest_spread)
-    return spikes if np.count_nonzero(glaring) >= _HABIT else glaring
+    return spikes if np.count_nonzero(glaring) >= habit else glaring
 
 
 def far_out(x: Array) -> Mask:
@@ -51,4 +53,6 @@ def far_out(x: Array) -> Mask:
     distances = abs(x / 2 - np.quantile(x, 0.5, method="lower") / 2)
     outer = np.sort(distances)[len(x) // 2 :]
     voids = np.flatnonzero((outer[1:] / _FAR > outer[:-1]) & (outer[:-1] > 0))
-    return np.asarray(distances > (outer[voids[-1]] if len(voids) else np.inf))
+    far = np.asarray(distances > (outer[voids[-1]] if len(voids) else np.inf))
+    # Many values that vary among themselves are the other level of a binary signal.
+    return far & (far.mean() < _RARE or len(np.unique(x[far])) <= _CODES)

@@ -32,6 +32,7 @@ _EDGE = 0.25  # of a burst: the least of its first and last sample, and the most
 _VOID = 3  # times the 99th percentile of the other errors
 _STEEPER = 12  # how much more than in proportion a plant may answer an extreme input
 _LONGEST = 10  # rows
+_HABIT = 3  # So many glaring spikes make the lesser ones credible.
 _ROUNDS = 4
 
 
@@ -69,7 +70,7 @@ def find_spikes(y: Array, u: Array, largest_spread: float = np.inf) -> Mask:
         np.minimum(abs(check.misses), abs(y - np.nanmedian(y[:_LONGEST])))[first]
         > _AT_START * least
     )
-    spikes[known] = credible(spikes[known], check.misses[known], y[known], largest_spread)
+    spikes[known] = credible(spikes[known], check.misses[known], y[known], _HABIT, largest_spread)
     return spikes
 
 
