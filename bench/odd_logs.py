@@ -152,6 +152,7 @@ SOUND: dict[str, Callable[[Rng, int], Log]] = {
     "integrating": _driven(lambda r, u: _maybe_noisy(r, np.cumsum(u))),
     "step tests": _driven(lambda r, u: _maybe_noisy(r, _any_speed(r, u)), _steps),
     "at rest": _driven(lambda r, u: _maybe_noisy(r, _any_speed(r, u)), _pauses),
+    "spring at rest": _driven(lambda r, u: _maybe_noisy(r, spring(2 * u)), _pauses),
     "coarse quantiser": _driven(_quantised),
     "quantised steps": _driven(_quantised, _steps),
     "quantised at rest": _driven(_quantised, _pauses),

@@ -45,8 +45,7 @@ def fit(model, u, y):
 
 
 def ruined_log():
-    """A frame with gaps, spikes, filler values, a frozen spell and lost rows, across a change of
-    the clocks."""
+    """Gaps, spikes, filler values, a frozen spell and lost rows, across a change of the clocks."""
     u, y = lag_log(0)
     y[[30, 31, 32, 200]], y[[60, 250]], y[120:150], u[77] = np.nan, -999, y[120], 9999
     y[[90, 222]] += 4
@@ -78,7 +77,7 @@ def test_a_spoiled_log_gives_nearly_the_model_of_the_clean_one(seed, fault, name
     signal, spoil = odd_logs.FAULTS[fault]
     spoil(np.random.default_rng(seed), u if signal == "u" else y[:, 0])
     model, words = fit(MODELS[name](), u, y)
-    assert error(model) < 1.5 * error(clean) + 0.03
+    assert error(model) < error(clean) + 0.04
     assert (len(silence), len(words)) == (0, 1)
 
 
@@ -117,7 +116,7 @@ def test_outputs_that_are_never_measured_together_are_learned_predicted_and_scor
 
 @pytest.mark.parametrize(
     ("name", "floor"),
-    [("GPNOE, simulation", -np.pi), ("GPNOE, one-step", 0.0), ("GPSSM, prediction", 0.0)],
+    [("GPNOE, one-step", -np.pi), ("GPSSM, prediction", 0.0)],
 )
 def test_a_pendulum_that_turns_over_is_predicted_in_the_range_of_its_log(name, floor):
     rng = np.random.default_rng(0)

@@ -86,6 +86,29 @@ def test_a_coarse_output_that_flickers_at_rest_does_not_accuse_its_input():
     assert not set_aside(u, y).any()
 
 
+def test_a_plant_that_often_sticks_may_do_so_for_long():
+    rng = np.random.default_rng([3, 15])
+    u, y = odd_logs.SOUND["sticking"](rng, int(rng.choice([200, 600, 1200, 3000])))
+    assert np.ptp(y[216:333]) == 0
+    assert not set_aside(u, y).any()
+
+
+def test_a_filler_value_inside_the_range_is_told_from_a_signal_that_passes_it():
+    y = np.round(1500 * np.sin(np.arange(600) / 20))
+    passing = np.argmin(abs(y + 999))
+    y[[passing, 90, 220]] = -999
+    assert list(np.flatnonzero(set_aside(np.cos(np.arange(600) / 20), y)[:, 1])) == [90, 220]
+
+
+def test_spikes_of_a_resting_input_do_not_make_a_resting_output_frozen():
+    u, _ = spring_log()
+    u[:200] = 0
+    y = odd_logs.spring(u)
+    y[200:] = odd_logs.noisy(np.random.default_rng(0), y[200:], (0.02,))
+    u[[30, 90, 150, 500, 700]] = 7, -6, 8, 6, -7
+    assert not set_aside(u, y)[:, 1].any()
+
+
 @pytest.mark.skipif(not datasets.folder().is_dir(), reason="FASTGP_DATA names no folder")
 def test_the_overflow_of_the_tanks_is_real():
     plant = datasets.tanks()

@@ -8,7 +8,7 @@ from fastgp._util.typing import Array, Indices
 from fastgp.dynamics._records._spoiled.arx import FEWEST_SAMPLES
 from fastgp.dynamics._records._spoiled.causes import caused, recur
 from fastgp.dynamics._records._spoiled.levels import far_out, levels_of, quantum_of, surprises
-from fastgp.dynamics._records.gaps import Mask, mask_of, runs_of
+from fastgp.dynamics._records.gaps import Mask, interpolated, mask_of, runs_of
 
 _NINES = [10.0**digits - rest for digits in range(3, 10) for rest in (1, 0.1, 0.01)]
 _CODES = np.array([*_NINES, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**32 - 1, 3276.7, 3276.8])
@@ -18,7 +18,7 @@ _VOID = 0.1  # of the range. Other values come nearer than this to a limit.
 
 
 def find_codes(x: Array) -> Mask:
-    """The customary codes, such as -999 and 65535, where they lie well outside the other values."""
+    """The customary codes, such as -999 and 65535, where they lie far from the other values."""
     coded = abs(x) >= _HUGE
     large = np.flatnonzero(~coded & (abs(x) > 998))
     for code in _CODES:
@@ -27,9 +27,13 @@ def find_codes(x: Array) -> Mask:
     if not coded.any() or not len(rest) or np.ptp(rest) == 0:
         return np.zeros(len(x), bool)
     # Beside a few levels, as of a stepped input, a code may be just one more level.
-    margin = np.ptp(rest) * (0.5 if len(np.unique(rest)) >= FEWEST_SAMPLES else 10)
+    is_stepped = len(np.unique(rest)) < FEWEST_SAMPLES
+    margin = np.ptp(rest) * (10 if is_stepped else 0.5)
     low, high = np.quantile(rest, [0.02, 0.98])
     far = abs(x / 2 - np.median(rest) / 2) > 10 * (high - low) if high > low else False
+    if not is_stepped:  # Within its range, a signal that passes a code does not leap to it.
+        steps, line = abs(np.diff(rest)), interpolated(np.where(coded, np.nan, x))
+        far |= abs(x / 2 - line / 2) > 2 * np.quantile(steps[steps > 0], 0.9)
     return np.asarray(coded & (far | (x < rest.min() - margin) | (x > rest.max() + margin)))
 
 

@@ -112,6 +112,9 @@ def find_frozen(y: Array, rows: Indices, u: Array) -> Mask:
         else:
             driven = np.any(u[first:end].std(axis=0) > spread / 2)
             outlasts = stop - start >= max(3 * _SHORTEST_SPELL, 4 * usual_length)
+            # A plant that often sticks goes on from where it stood.
+            if usual_length >= _SHORTEST_SPELL and stop < len(y):
+                outlasts &= abs(y[stop] - y[start]) > 2 * np.median(abs(np.diff(y[starts])))
             sides = y[max(0, start - _NEARBY) : start], y[stop : stop + _NEARBY]
             lifeless = (driven and outlasts) or _noise_of(sides) > 1.5 * quantum
             spoiled = leaps or (lifeless and not _creeps(y[stop - 1 : stop + 3]))
@@ -146,6 +149,7 @@ def _rests(u: Array, first: int, end: int, spread: Array) -> bool:
         return False
     length = end - first
     window = u[np.maximum(np.arange(first - LONGEST_DELAY, end), 0)]
+    window = scipy.ndimage.median_filter(window, (3, 1))  # A spike of theirs drives nothing.
     high, low = (scipy.ndimage.maximum_filter1d(sign * window, length, axis=0) for sign in (1, -1))
     ranges = (high + low)[length // 2 : length // 2 + LONGEST_DELAY + 1]
     return bool(np.all(ranges <= _QUIET * spread, axis=1).any())

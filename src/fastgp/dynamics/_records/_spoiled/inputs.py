@@ -15,6 +15,7 @@ from fastgp._util.typing import Array
 from fastgp.dynamics._records._spoiled.arx import (
     FEWEST_SAMPLES,
     LONGEST_DELAY,
+    Arx,
     filled,
     filtered,
     fit_arx,
@@ -34,7 +35,9 @@ _CODED = 1000.0
 _FREQUENT = 0.04  # of the rows
 _BRIEF = 3  # rows
 _SHORTEST_SPELL = 15
+_HELP = 0.1  # of the innovations' variance: more than chance moves it
 _UNREST = 1.4  # how much larger than elsewhere the innovations are under a frozen input
+_PLAIN = 1.5  # and how much more again leaves no doubt
 
 
 class _Echo(NamedTuple):
@@ -58,17 +61,11 @@ def find_input_faults(u: Array, y: Array) -> tuple[Mask, Mask]:
     outputs = [column for column in y.T if np.sum(~np.isnan(column)) >= FEWEST_SAMPLES]
     if not suspects.any() or not outputs:
         return spikes, frozen
-    repaired, models = _repaired(u, far | odd), []
-    for column in outputs:
-        model = fit_arx(column, np.where(suspects, np.nan, u))
-        errors = model.innovations(model.restored(column, repaired)[0], repaired)
-        errors[np.isnan(column) | (np.arange(len(column)) < len(model.a))] = np.nan
-        models.append((model, errors, column))
+    repaired = _repaired(u, far | odd)
+    models = _listen(np.where(suspects, np.nan, u), repaired, outputs)
+    sizes = [np.nan_to_num(abs(errors)) for _, errors, _ in models]
     for j in np.flatnonzero(suspects.any(axis=0)):
-        heard = [
-            _Echo(model.b[j], *rest) for model, *rest in models if model.evidence[j] > _EVIDENCE
-        ]
-        sizes = [np.nan_to_num(abs(errors)) for _, errors, _ in models]
+        heard = _echoes(models, j)
         if far[:, j].any() and (heard or not _are_the_signal(far, j, u, outputs)):
             spikes[:, j] = _unanswered(far[:, j], u[:, j], sizes, outputs, bool(heard))
         x = np.where(far[:, j], np.nan, u[:, j])
@@ -80,6 +77,21 @@ def find_input_faults(u: Array, y: Array) -> tuple[Mask, Mask]:
             spikes[:, j] |= denied
         frozen[:, j] = _belied(spells[:, j], u[:, j], repaired[:, j], heard)
     return spikes, frozen
+
+
+def _listen(sound: Array, full: Array, outputs: list[Array]) -> list[tuple[Arx, Array, Array]]:
+    """For each output, its model from the `sound` inputs, its innovations under all, and itself."""
+    models = []
+    for y in outputs:
+        model = fit_arx(y, sound)
+        errors = model.innovations(model.restored(y, full)[0], full)
+        errors[np.isnan(y) | (np.arange(len(y)) < len(model.a))] = np.nan
+        models.append((model, errors, y))
+    return models
+
+
+def _echoes(models: list[tuple[Arx, Array, Array]], column: int) -> list[_Echo]:
+    return [_Echo(m.b[column], *rest) for m, *rest in models if m.evidence[column] > _EVIDENCE]
 
 
 def _repaired(u: Array, wrong: Mask) -> Array:
@@ -190,7 +202,7 @@ def _out_of_character(odd: Mask, x: Array, repaired: Array, sizes: list[Array]) 
 
 
 def _helps(rows: Mask, column: int, u: Array, outputs: list[Array]) -> bool:
-    """Whether the outputs are foretold better with these rows of an input than without them."""
+    """Whether the outputs are foretold clearly better with these rows of an input than without."""
     without = u.copy()
     without[rows, column] = np.nan
     misfits = np.zeros(2)
@@ -198,7 +210,7 @@ def _helps(rows: Mask, column: int, u: Array, outputs: list[Array]) -> bool:
         model = fit_arx(y, inputs)
         errors = model.innovations(model.restored(y, inputs)[0], inputs)
         misfits[k] += np.log(np.mean(errors**2) + 1e-12)
-    return bool(misfits[0] < misfits[1])
+    return bool(misfits[0] < misfits[1] - _HELP)
 
 
 def _belied(spells: Mask, x: Array, repaired: Array, heard: list[_Echo]) -> Mask:
@@ -206,6 +218,8 @@ def _belied(spells: Mask, x: Array, repaired: Array, heard: list[_Echo]) -> Mask
     belied, rows = np.zeros(len(spells), bool), np.flatnonzero(~np.isnan(x))
     firsts, ends = runs_of(spells[rows])
     low, high = np.quantile(repaired, [0.05, 0.95])  # Beyond these, a linear model may be biased.
+    # If the input otherwise never stands still, unrest is telling even where its effect is larger.
+    plain = _PLAIN if np.mean(np.diff(x[rows][~spells[rows]]) == 0) < 0.1 else np.inf
     # The effect of a slow input shows better in the mean of a few innovations.
     for (taps, errors, y), width in itertools.product(heard if len(firsts) else (), (1, 6)):
         means = filtered(np.nan_to_num(errors), np.ones(width))
@@ -223,7 +237,7 @@ def _belied(spells: Mask, x: Array, repaired: Array, heard: list[_Echo]) -> Mask
             ):
                 unrest = np.quantile(abs(inside - np.median(inside)), 0.7)
                 least = (_UNREST + 2 * np.sqrt(width / len(inside))) * usual
-                belied[start:stop] |= unrest > max(least, effect / 3)
+                belied[start:stop] |= unrest > max(least, min(effect / 3, plain * least))
                 bias = np.quantile(abs(inside), 0.7)
                 belied[start:stop] |= bias > max(1.5 * least, effect / 3) and low < x[start] < high
     return belied & spells
