@@ -136,7 +136,7 @@ def test_lines_and_bands_of_an_angle_do_not_cross_the_picture_where_it_wraps(flo
     start = {"x0": [0.0, 0.3]}
     run = model.simulate(u, **start, method="sample", include_noise=True, random_state=0)
     validation = plot.validation(model, u, measured(model, u, **start))
-    for ax in [validation] + [plot.trajectory(run)] * hasattr(run, "_angles"):
+    for ax in plot.trajectory(run), validation:
         ((_, mean),) = curves(ax, "mean")
         assert np.isnan(mean).sum() >= 7
         assert np.nanmax(abs(np.diff(mean))) < 1

@@ -86,7 +86,7 @@ def trajectory(
 
     panels = new_axes(rows=len(outputs)) if ax is None else as_axes(ax, len(outputs))
     for panel, o in zip(panels, outputs, strict=True):
-        mean, is_angle = pick(run.mean, o), o in getattr(run, "_angles", ())
+        mean, is_angle = pick(run.mean, o), o in run._angles
         draws = samples.reshape(len(samples), steps, n_outputs)[..., o]
         lower = upper = None
         if len(draws):

@@ -112,11 +112,11 @@ def find_frozen(y: Array, rows: Indices, u: Array) -> Mask:
         else:
             driven = np.any(u[first:end].std(axis=0) > spread / 2)
             outlasts = stop - start >= max(3 * _SHORTEST_SPELL, 4 * usual_length)
-            # A plant that often sticks goes on from where it stood.
-            if usual_length >= _SHORTEST_SPELL and stop < len(y):
-                outlasts &= abs(y[stop] - y[start]) > 2 * np.median(abs(np.diff(y[starts])))
             sides = y[max(0, start - _NEARBY) : start], y[stop : stop + _NEARBY]
             lifeless = (driven and outlasts) or _noise_of(sides) > 1.5 * quantum
+            # A plant that often sticks goes on from where it stood.
+            if usual_length >= _SHORTEST_SPELL and stop < len(y):
+                lifeless &= abs(y[stop] - y[start]) > np.median(abs(np.diff(y[starts])))
             spoiled = leaps or (lifeless and not _creeps(y[stop - 1 : stop + 3]))
         frozen[start + (not leaps_in[start]) : stop] = spoiled
     return frozen
