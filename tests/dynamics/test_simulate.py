@@ -75,7 +75,7 @@ every_method = pytest.mark.parametrize("method", METHODS)
 
 
 def arrays_of(run):
-    return {name: array for name, array in vars(run).items() if array is not None}
+    return {name: array for name, array in vars(run).items() if isinstance(array, np.ndarray)}
 
 
 @every_method
