@@ -134,9 +134,10 @@ def test_a_repr_shows_what_differs_from_the_defaults():
     assert len(repr(GPRegressor(noise_variance=np.ones(10_000)))) < 100
 
 
-def test_fitting_imports_neither_scikit_learn_nor_matplotlib():
+def test_the_import_is_light_and_fitting_loads_neither_scikit_learn_nor_matplotlib():
     script = """
 import sys, fastgp
+assert not {"scipy.optimize", "scipy.ndimage", "scipy.special"} & set(sys.modules)
 from fastgp import bounds, plot, rkhs
 for model in fastgp.GPRegressor(), fastgp.SparseGPRegressor(2):
     repr(model.fit([[0], [1], [2]], [0, 1, 0]).score([[0], [1]], [0, 1]))
