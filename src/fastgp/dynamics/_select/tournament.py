@@ -63,13 +63,20 @@ class Tournament:
         kinds: list[Callable[[Candidate], bool]] = [
             lambda each: each.is_arx and each.is_stable,
             lambda each: each.is_linear,
-            lambda each: True,
+            _is_gp,
         ]
-        leaders = [best[0] for kind in kinds if (best := self.ranked(kind))]
+        leaders = [self._simplest(kind) for kind in kinds if self.ranked(kind)]
         holder, *others = [each for each in leaders if each in self._eligible()]
         for challenger in others:
             holder = challenger if beats(challenger, holder, self.horizon) else holder
         return holder
+
+    def _simplest(self, which: Callable[[Candidate], bool]) -> Candidate:
+        """The smallest of some that their best does not clearly beat."""
+        best, *others = self.ranked(which)
+        reach, eligible = TUNED.far_behind * best.error(self.horizon), self._eligible()
+        close = [each for each in others if each in eligible and each.error(self.horizon) < reach]
+        return min([best, *(c for c in close if not beats(best, c, self.horizon))], key=_size)
 
     def _enter(self, candidates: Iterable[Candidate]) -> list[Candidate]:
         """Screen those that are new, and return all."""
@@ -208,7 +215,7 @@ class Tournament:
 
     def final(self) -> None:
         """All rows and centres for the best GP, if it has a chance."""
-        if (best := self.ranked(_is_gp)[0]).searches and self.lead_of_gps() > TUNED.worthwhile:
+        if (best := self._simplest(_is_gp)).searches and self.lead_of_gps() > TUNED.worthwhile:
             self._replace([best], grown)
 
     def _leaders(self, factor: float, ranked: Sequence[Candidate]) -> list[Candidate]:
@@ -231,7 +238,7 @@ def _is_gp(candidate: Candidate) -> bool:
 
 
 def _size(candidate: Candidate) -> tuple[int, float]:
-    return candidate.problem.d, candidate.error()
+    return candidate.problem.q * candidate.problem.d, candidate.error()
 
 
 def _delay(delays: Sequence[int]) -> int | list[int]:

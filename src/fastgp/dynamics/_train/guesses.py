@@ -15,6 +15,7 @@ from fastgp.dynamics._records.records import Records
 from fastgp.dynamics._records.spans import Lags, Span, count_steps, lagged, regressors, rows_of
 from fastgp.dynamics._run.observation import Observation
 from fastgp.dynamics._train.arx import Arx, arx_lags, fit_arx
+from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.inversion import invert
 from fastgp.dynamics._train.least_squares import ridge, standardized
 from fastgp.dynamics._train.problem import Structure
@@ -72,10 +73,17 @@ def guess_states(
 
 
 def _direct_effect(records: Records, held: tuple[Span, ...]) -> Array:
-    """The coefficients of u[t] in an ARX model, for standardised inputs."""
+    """The coefficients of u[t] in an ARX model, for standardised inputs.
+
+    They are 0 if that model runs far worse than one without them, as where u answers to y.
+    """
     n_inputs = records.u.shape[1]
-    arx = fit_arx(records, arx_lags(records, (0,) * n_inputs, 2), held)
-    return np.asarray(arx.mean.slope[:, -n_inputs:] * spread_of(records.u))
+    fits = [fit_arx(records, arx_lags(records, (d,) * n_inputs, 2), held) for d in (0, 1)]
+    rows = fits[0].problem.regression_rows + 1
+    misses = [(_simulate(arx, records.filled) - records.filled)[rows] for arx in fits]
+    direct, later = (np.mean(np.abs(miss) / records.spread) for miss in misses)
+    effect = fits[0].mean.slope[:, -n_inputs:] * spread_of(records.u)
+    return np.asarray(effect * (direct < TUNED.lagging * later))
 
 
 def _arx_of(

@@ -21,6 +21,7 @@ from fastgp.dynamics._train.rounds import descend, launch
 from fastgp.dynamics._train.settings import Settings
 from fastgp.dynamics._train.stability import damped, radius
 from fastgp.dynamics._train.transition import Features, Transition, defined_everywhere
+from fastgp.dynamics._train.validation import Validation
 from fastgp.kernels import Linear
 
 _VAGUE = 10.0  # the prior size of a linear fit's coefficients, between standardised columns
@@ -80,28 +81,36 @@ def first_start(
 def _fit_linear(
     problem: Problem, settings: Settings, guesses: Sequence[Guess], feedthrough: Array
 ) -> Iterate:
-    """The better of the linear fits from the two most promising guesses.
+    """The best on the validation rows of the fits from the two most promising guesses.
 
-    Their free runs are long, as this model decides the behaviour far from the data.
+    Their free runs are long, as this model decides the behaviour far from the data. A long descent
+    can still turn a spare state into an integrator, whose initial value absorbs each run's bias.
     """
-    spans = cut(problem.trained_spans, TUNED.linear_segment)
+    spans, validation = cut(problem.trained_spans, TUNED.linear_segment), Validation(problem)
+    stages = 3 if problem.filtered else 1
 
     def launched(iterate: Iterate) -> Iterate:
         return launch(problem, settings, iterate, spans, TUNED.linear_rows)
 
+    def error(iterate: Iterate) -> float:
+        return validation(iterate, validation.horizons[0]).typical
+
     def descended(iterate: Iterate) -> Iterate:
-        for _ in range(3 if problem.filtered else 1):
+        for _ in range(stages):
             iterate = launched(iterate) if problem.filtered else iterate
-            steps = TUNED.linear_steps // (3 if problem.filtered else 1)
-            iterate = [iterate, *descend(iterate, settings, steps)][-1]
-        return iterate
+            path = [iterate, *descend(iterate, settings, TUNED.linear_steps // stages)]
+            iterate = path[-1]
+        if problem.filtered or not problem.hidden:
+            return iterate
+        early = min([path[at] for at in (0, 1, 3, 7) if at < len(path)], key=error)
+        return early if error(early) < TUNED.worthwhile * error(iterate) else iterate
 
     starts = []
     for guess in guesses:
         states = guess.states if problem.hidden else guesses[0].states
         mean = regression(problem, guess)
         starts.append(launched(linear_iterate(problem, settings, mean, states, feedthrough)))
-    return descended(min(map(descended, sorted(starts, key=_size)[:2]), key=_size))
+    return descended(min(map(descended, sorted(starts, key=_size)[:2]), key=error))
 
 
 def _size(iterate: Iterate) -> float:
