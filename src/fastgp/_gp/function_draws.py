@@ -122,8 +122,13 @@ class FunctionDraws:
         return self._chosen
 
 
-def draw_functions(posterior: Posterior, count: int, rng: np.random.Generator) -> Draws:
-    """`count` independent functions, each with all of the posterior's outputs."""
+def draw_functions(
+    posterior: Posterior, count: int, rng: np.random.Generator, lean: bool = False
+) -> Draws:
+    """`count` independent functions, each with all of the posterior's outputs.
+
+    `lean` ones are cheaper, and serve where many are summarised, as in a simulation.
+    """
     origin, d = posterior.mean.origin, posterior.d
     affine = np.zeros((count, posterior.n_outputs, 1 + d))
     whitened = _draw_whitened(posterior, count, rng)
@@ -138,7 +143,7 @@ def draw_functions(posterior: Posterior, count: int, rng: np.random.Generator) -
                 if term.is_affine:
                     affine[:, output] += draw_affine(term, values, origin, count, rng)
                 else:
-                    waves.append((output, draw_waves(term, values, origin, count, rng)))
+                    waves.append((output, draw_waves(term, values, origin, count, rng, lean)))
                     prior[:, index] += waves[-1][1].at(centers)
             if program.n_curved < len(program.terms) and len(centers):
                 slopes = np.ascontiguousarray(affine[:, output, 1:])

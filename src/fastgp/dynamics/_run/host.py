@@ -41,7 +41,7 @@ class Host:
 
     @cached_property
     def _draw(self) -> Draws:
-        return draw_functions(self.system.posterior, 1, stream(self.seed, 0, FUNCTIONS))
+        return draw_functions(self.system.posterior, 1, stream(self.seed, 0, FUNCTIONS), lean=True)
 
     def new_stepper(
         self, register: Array, earlier: Array | None, row: int, is_current: bool

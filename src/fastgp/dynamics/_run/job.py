@@ -56,7 +56,7 @@ class Job:
             return 5 * seconds + 5e-11 * sum(n * n for n in sizes)
         if self.method == "moments":
             return 20 * seconds + 1e-9 * sum(sizes) ** 2
-        return seconds + 3e-7 * posterior.n_outputs * (self.method == "sample")
+        return seconds + 2e-7 * posterior.n_outputs * (self.method == "sample")
 
     def stream(self, purpose: int) -> np.random.Generator:
         """Random numbers that depend on the draws, and are the same for all runs."""
@@ -80,7 +80,7 @@ class Job:
         if self.method == "mean":
             return Rollout(*common)
         if self.method == "sample":
-            draws = draw_functions(posterior, len(self.draws), self.stream(FUNCTIONS))
+            draws = draw_functions(posterior, len(self.draws), self.stream(FUNCTIONS), lean=True)
             return DrawnRollout(*common, draws)
         covariances = np.zeros((len(self.runs), size, size))
         if self.start.covariance is not None:

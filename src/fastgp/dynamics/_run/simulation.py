@@ -184,7 +184,9 @@ def _cut(job: Job) -> list[Job]:
     if n_draws * n_runs == 1:
         return [job]
     # A block of draws shares its random streams, so its size depends on nothing but their number.
-    block = min(max(math.ceil(n_draws / _PIECES), min(n_draws // 4, 25), min(n_draws // 2, 8)), 2 * _STRIP)
+    block = min(
+        max(math.ceil(n_draws / _PIECES), min(n_draws // 4, 25), min(n_draws // 2, 8)), 2 * _STRIP
+    )
     wanted = 4 if job.calls_python else _PIECES  # Each piece calls Python anew at every step.
     seconds = block * job.seconds_a_step
     count = min(wanted * block / n_draws, n_runs * steps * seconds / _SHORTEST_PIECE)
