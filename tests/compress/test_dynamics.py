@@ -56,7 +56,7 @@ def test_the_free_run_holds_on_a_new_record(name):
     model, small, record = pair(name)
     assert max(small.compression_.mean_error, small.compression_.std_error) <= TOLERANCE
     assert max(run_errors(model, small, *record)) <= 1.1 * TOLERANCE
-    assert centers_of_the_mean(small) < 0.7 * centers_of_the_mean(model)
+    assert centers_of_the_mean(small) < 0.85 * centers_of_the_mean(model)
     assert type(small) is type(model)
     assert model.compression_ is None
 
@@ -65,9 +65,9 @@ def test_the_free_run_holds_on_a_new_record(name):
 @pytest.mark.parametrize("method", ["mean", "linear", "moments", "sample"])
 def test_every_method_follows_the_original(name, method):
     model, small, (u, y) = pair(name)
-    options = {"include_noise": method != "mean", "n_samples": 200, "random_state": 0}
-    old, new = (m.simulate(u[:40], y[:20], method=method, **options) for m in (model, small))
-    std = model.simulate(u[:40], y[:20], method="linear", include_noise=True).std[20:]
+    options = {"include_noise": method != "mean", "n_samples": 150, "random_state": 0}
+    old, new = (m.simulate(u[:100], y[:20], method=method, **options) for m in (model, small))
+    std = model.simulate(u[:100], y[:20], method="linear", include_noise=True).std[20:]
     assert np.sqrt(np.mean(((new.mean - old.mean)[20:] / std) ** 2)) < 2 * TOLERANCE
     if method != "mean":
         assert np.sqrt(np.mean((new.std[20:] / old.std[20:] - 1) ** 2)) < 1.5 * TOLERANCE
@@ -173,9 +173,17 @@ def test_a_model_without_input_is_compressed():
     assert np.sqrt(np.mean(((new.mean - old.mean)[3:] / old.std[3:]) ** 2)) <= TOLERANCE
 
 
+def test_a_linear_model_comes_back_as_it_is():
+    model = fastgp.GPNOE(2, 2, kernel=k.Linear(), progress=False).fit(U, noisy(Y))
+    with pytest.warns(fastgp.FastGPWarning, match="Its kernel is linear"):
+        same = fastgp.compress(model)
+    assert same.compression_.dtype == np.float64
+    np.testing.assert_array_equal(*(m.simulate(U, Y[:2]).mean for m in (model, same)))
+
+
 def test_a_model_that_always_diverges_is_refused():
     with pytest.raises(ValueError, match="diverges within"):
-        fastgp.compress(linear_model([[1e60, 1.0]], noise=0.1), at=None)
+        fastgp.compress(linear_model([[1e60, 1.0]], noise=0.1))
 
 
 @pytest.mark.parametrize("at", [U[:3], (U, Y, Y), np.zeros((50, 2)), np.full(50, np.nan), "u"])

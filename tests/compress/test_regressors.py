@@ -131,6 +131,21 @@ def test_float32_is_not_used_where_the_weights_cancel():
     assert max(errors(gp, small, X[:-1] + 0.013)) <= 0.1
 
 
+def test_a_model_of_clean_data_is_compressed():
+    X, Z = problem(300, 2)[0], new_points()
+    y = np.sin(2 * X[:, 0]) + np.cos(X).prod(axis=1)
+    with warnings.catch_warnings(action="ignore", category=fastgp.FastGPWarning):
+        gp = fastgp.GPRegressor(k.SquaredExponential()).fit(X, y)
+    small = fastgp.compress(gp)
+    assert small.compression_.n_centers < 100
+    assert max(errors(gp, small, Z)) <= 0.1
+
+
+def test_outputs_that_share_a_kernel_share_their_centres():
+    small = fastgp.compress(FITS["one kernel"](*problem(200, 2)))
+    assert [part.outputs for part in small._fitted.posterior.expansions] == [(0, 1)]
+
+
 def test_float32_is_not_used_for_points_that_it_cannot_tell_apart():
     X, y = problem(200, 1)
     gp = fixed_gp(k.SquaredExponential(1.0, 0.7), X + 1.7e9, y, NOISE)

@@ -71,9 +71,15 @@ INLINE int is_fused(const fgp_expansion *e, const fgp_term *term)
            && term->factors->profile == PROFILE_squared_exponential;
 }
 
-INLINE vec load_value(int fused, const double *k)
+INLINE void load_values(int fused, const double *k, vec out[CHAINS])
 {
-    return fused ? v_decay_normal(v_load(k)) : v_load(k);
+#ifdef HAS_FOUR_DECAYS
+    if (fused) {
+        v_four_decays(k, out);
+        return;
+    }
+#endif
+    EACH_CHAIN(u) out[u] = fused ? v_decay(v_load(k + u * LANES)) : v_load(k + u * LANES);
 }
 
 /* Expands SWEEP(profile, has_gain) to one loop per kind of distance. */
@@ -103,9 +109,10 @@ INLINE void point_arguments(const fgp_factor *f, int profile, int has_gain, cons
 INLINE double weigh_block(int fused, const double *k, const double *weights, fgp_int count)
 {
     double parts[LANES];
-    vec sum = v_set(0);
-    for (fgp_int j = 0; j < count; j += LANES) {
-        sum = v_fma(load_value(fused, k + j), v_load(weights + j), sum);
+    vec sum = v_set(0), values[CHAINS];
+    for (fgp_int j = 0; j < count; j += STEP) {
+        load_values(fused, k + j, values);
+        EACH_CHAIN(u) sum = v_fma(values[u], v_load(weights + j + u * LANES), sum);
     }
     v_store(parts, sum);
     EACH_FOLD(i, half) parts[i] += parts[i + half];
@@ -155,6 +162,19 @@ static void point_means(const fgp_model *model, const double *z, double *out, do
 
 #define EACH_IN_PAIR(c, u) UNROLL for (int c = 0; c < 2; c++) EACH_CHAIN(u)
 
+/* Adds the share of coordinate i to the arguments of a tile at two centres. */
+INLINE void add_tile_coordinate(const fgp_factor *f, int profile, int has_gain, fgp_int i,
+                                const double *queries, const double *pair, vec q[2][CHAINS])
+{
+    EACH_CHAIN(u) {
+        vec z = in_register(v_load(queries + i * STEP + u * LANES));
+        UNROLL for (int c = 0; c < 2; c++) {
+            vec center = v_set(pair[i * FGP_BLOCK + c]);
+            q[c][u] = add_coordinate(f, profile, has_gain, i, z, center, q[c][u]);
+        }
+    }
+}
+
 INLINE void tile_arguments(const fgp_factor *f, int profile, int has_gain, const double *queries,
                            fgp_int first, fgp_int count, double *out)
 {
@@ -163,12 +183,10 @@ INLINE void tile_arguments(const fgp_factor *f, int profile, int has_gain, const
     for (fgp_int j = 0; j < count; j += 2, out += 2 * STEP) {
         vec q[2][CHAINS];
         EACH_IN_PAIR(c, u) q[c][u] = v_set(profile == PROFILE_dot ? f->shape : 0);
-        for (fgp_int i = 0; i < n_dims; i++) {
-            EACH_IN_PAIR(c, u) {
-                vec z = v_load(queries + i * STEP + u * LANES);
-                vec center = v_set(block[i * FGP_BLOCK + j + c]);
-                q[c][u] = add_coordinate(f, profile, has_gain, i, z, center, q[c][u]);
-            }
+        /* With the first coordinate apart, GCC keeps the sums in registers throughout. */
+        add_tile_coordinate(f, profile, has_gain, 0, queries, block + j, q);
+        for (fgp_int i = 1; i < n_dims; i++) {
+            add_tile_coordinate(f, profile, has_gain, i, queries, block + j, q);
         }
         EACH_IN_PAIR(c, u) v_store(out + c * STEP + u * LANES, q[c][u]);
     }
@@ -190,14 +208,12 @@ INLINE void place_tile(const fgp_factor *f, const double *columns, double *queri
 INLINE void weigh_tile_block(int fused, const double *k, const double *weights, fgp_int count,
                              double scale, double *out)
 {
-    vec parts[LANES][CHAINS], sum[CHAINS];
+    vec parts[LANES][CHAINS], sum[CHAINS], values[CHAINS];
     ROLLED for (int i = 0; i < LANES; i++) {
         EACH_CHAIN(u) sum[u] = v_set(0);
         for (fgp_int j = i; j < count; j += LANES) {
-            const double *row = k + j * STEP;
-            EACH_CHAIN(u) {
-                sum[u] = v_fma(load_value(fused, row + u * LANES), v_set(weights[j]), sum[u]);
-            }
+            load_values(fused, k + j * STEP, values);
+            EACH_CHAIN(u) sum[u] = v_fma(values[u], v_set(weights[j]), sum[u]);
         }
         EACH_CHAIN(u) parts[i][u] = sum[u];
     }

@@ -41,30 +41,58 @@ INLINE vec v_decay(vec q)
     return v_ldexp(v_fma(v_mul(step, r), POLYNOMIAL(p, r), step), n);
 }
 
-INLINE vec v_decay_normal(vec q) { return v_decay(q); }
-
 #else
 
-/* That times `lift`, a power of 2, and 0 where q is above a limit that keeps it normal. P's odd and
- * even coefficients are summed apart: two short chains of operations overlap better than one. */
-INLINE vec v_lifted_decay(vec q, double lift, double limit)
+static const double DECAY_SERIES[] = { /* P, for |r| <= 1/2 */
+    -0.6931471805599453,    0.24022650695910097,   -0.0555041086648216,    0.009618129107606888,
+    -0.0013333558146416936, 0.0001540353044173605, -1.525273382983612e-05, 1.321544258792169e-06,
+    -1.0178062445845774e-07, 7.072585949269223e-09, -4.4549605981865186e-10};
+
+/* P's odd and even coefficients are summed apart: two short chains of operations overlap better
+ * than one. Lifted by 2^64 the result is normal, and the last product underflows gradually. */
+INLINE vec v_decay(vec q)
 {
-    const double odd[] = { /* |r| <= 1/2 */
-        lift * 0.24022650695910097, lift * 0.009618129107606888, lift * 0.0001540353044173605,
-        lift * 1.321544258792169e-06, lift * 7.072585949269223e-09};
-    const double even[] = {
-        lift * -0.0555041086648216, lift * -0.0013333558146416936, lift * -1.525273382983612e-05,
-        lift * -1.0178062445845774e-07, lift * -4.4549605981865186e-10};
+    const double lift = 0x1p64, *c = DECAY_SERIES;
+    const double odd[] = {lift * c[1], lift * c[3], lift * c[5], lift * c[7], lift * c[9]};
+    const double even[] = {lift * c[2], lift * c[4], lift * c[6], lift * c[8], lift * c[10]};
     const vec grid = v_set(0x1.8p52);
     vec shifted = v_sub(grid, q), r = v_add(q, v_sub(shifted, grid)), r2 = v_mul(r, r);
     vec p = v_fma(r, POLYNOMIAL(even, r2), POLYNOMIAL(odd, r2));
-    vec x = v_fma(r, v_fma(r, p, v_set(lift * -0.6931471805599453)), v_set(lift));
-    return v_unless_above(q, v_set(limit), v_add_exponent(x, shifted));
+    vec x = v_fma(r, v_fma(r, p, v_set(lift * c[0])), v_set(lift));
+    return v_mul(v_unless_above(q, v_set(1076), v_add_exponent(x, shifted)), v_set(1 / lift));
 }
 
-/* The last product underflows gradually. */
-INLINE vec v_decay(vec q) { return v_mul(v_lifted_decay(q, 0x1p64, 1076), v_set(0x1p-64)); }
-INLINE vec v_decay_normal(vec q) { return v_lifted_decay(q, 1, 1020); }
+#define HAS_FOUR_DECAYS
+
+/* Compilers would finish one chain before the next, and the core cannot look that far ahead. */
+INLINE vec v_in_turn(vec x)
+{
+#if defined(FGP_AVX2) && defined(__GNUC__)
+    __asm__ volatile("" : "+x"(x));
+#endif
+    return x;
+}
+
+/* `v_decay` of four vectors, and 0 where that is not normal. Their chains overlap each other, so
+ * plain Horner steps do, which takes a fifth less time. */
+INLINE void v_four_decays(const double *q, vec x[4])
+{
+    const vec grid = v_set(0x1.8p52);
+    vec r[4];
+    UNROLL for (int u = 0; u < 4; u++) {
+        vec given = v_load(q + u * LANES);
+        r[u] = v_add(given, v_sub(v_sub(grid, given), grid));
+        x[u] = v_set(DECAY_SERIES[10]);
+    }
+    UNROLL for (int i = 10; i >= 0; i--) {
+        vec next = v_set(i ? DECAY_SERIES[i - 1] : 1);
+        UNROLL for (int u = 0; u < 4; u++) x[u] = v_in_turn(v_fma(x[u], r[u], next));
+    }
+    UNROLL for (int u = 0; u < 4; u++) {
+        vec given = v_load(q + u * LANES);
+        x[u] = v_unless_above(given, v_set(1020), v_add_exponent(x[u], v_sub(grid, given)));
+    }
+}
 
 #endif
 

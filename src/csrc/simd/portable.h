@@ -28,7 +28,6 @@ INLINE void v_transpose(vec x[LANES]) { (void)x; }
 INLINE vec v_decay(vec q) { return exp2(-q); }
 
 /* The same, but it may be 0 below 2^-1020. */
-INLINE vec v_decay_normal(vec q) { return v_decay(q); }
 
 /* ln(1 + x), for 0 <= x <= 1e300. */
 INLINE vec v_log1p(vec x) { return log1p(x); }

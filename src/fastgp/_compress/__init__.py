@@ -10,7 +10,7 @@ import numpy as np
 
 from fastgp._compress.dynamics import DynamicsTrial
 from fastgp._compress.regression import RegressionTrial
-from fastgp._compress.search import cheapest
+from fastgp._compress.search import cheapest, is_affine
 from fastgp._gp.compressed import DOUBLE, refuse_compressed
 from fastgp._util.errors import warn
 from fastgp._util.validation import as_number
@@ -41,7 +41,7 @@ def compress(
     tolerance : float
         Bounds two RMS figures for each output: the change of the mean over the predictive standard
         deviation with noise, and the relative change of that deviation. For a dynamical model
-        they are those of free runs, with the deviation of the method "linear".
+        they are those of free runs, and the deviation holds for the methods "linear" and "sample".
     at : array_like or tuple, optional
         Where the tolerance must hold; by default, in the region of the training data. For a
         regressor, points of shape (m, d) that fill a region. For a dynamical model, typical inputs
@@ -85,8 +85,11 @@ def compress(
         found = cheapest(DynamicsTrial(small, at, rng), tolerance, rng)
         small._system = dataclasses.replace(small._fitted, posterior=found)
     if found.expansions == original.expansions and found.compression.dtype == DOUBLE:
+        cure = "Raise the tolerance, or pass at= for a smaller region."
+        if all(map(is_affine, original.expansions)):
+            cure = "Its kernel is linear, and already costs the least."
         warn(
             f"This model cannot be compressed at a tolerance of {tolerance:g}, so the copy is as "
-            "fast as the original. Raise the tolerance, or pass at= for a smaller region."
+            f"fast as the original. {cure}"
         )
     return small

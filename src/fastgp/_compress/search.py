@@ -55,11 +55,17 @@ def cheapest(trial: Trial, tolerance: float, rng: np.random.Generator) -> Compre
 
 def _single_types(trial: Trial, plain: Posterior) -> list[tuple[np.dtype, np.dtype]]:
     """Of the mean and the variance. In a run the mean counts most, so it may be float32 alone."""
-    if not allows_single(plain):
+    # Without a curved term, converting a point takes longer than float32 saves.
+    if not allows_single(plain) or all(map(is_affine, plain.expansions)):
         return []
     # Beyond this the stored inverse would take several times the original's memory.
     is_small = max(len(expansion.centers) for expansion in plain.expansions) <= MOST_CENTERS
     return [(SINGLE, SINGLE)] * is_small + [(SINGLE, DOUBLE)] * (trial.feeds_back or not is_small)
+
+
+def is_affine(expansion: Expansion) -> bool:
+    """Whether its mean is a plane, whatever the centres."""
+    return flatten(expansion.kernel, expansion.centers.shape[1])[0].n_curved == 0
 
 
 def _reported(
@@ -85,10 +91,10 @@ class _Reduction:
     def run(self) -> Posterior:
         """The posterior with the first stand-in that holds, or as it was."""
         centers = self.old.centers
-        is_affine = flatten(self.old.kernel, centers.shape[1])[0].n_curved == 0
-        if not self.most or (is_affine and len(centers) <= 2 * (1 + centers.shape[1])):
+        affine = is_affine(self.old)
+        if not self.most or (affine and len(centers) <= 2 * (1 + centers.shape[1])):
             return self.current
-        self.target = target = self.aim(curved_only=self.trial.feeds_back and not is_affine)
+        self.target = target = self.aim(curved_only=self.trial.feeds_back and not affine)
         chosen = self.chosen_mean(np.vstack([self.sample(centers), self.sample(target.points)]))
         if chosen is None:  # The weights must cancel, or the centres of the variance are needed.
             return self.with_variance(None) or self.current
