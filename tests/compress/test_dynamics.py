@@ -120,7 +120,7 @@ def test_it_is_saved_and_pickled_to_the_last_digit(name, tmp_path):
 
 @pytest.mark.parametrize("name", ["noe", "ssm"])
 def test_exported_float_code_follows_the_library(name, tmp_path):
-    model, small, (u, _) = pair(name)
+    _, small, (u, _) = pair(name)
     assert small.compression_.dtype == np.float32
     fastgp.export.to_c(small, tmp_path, "plant")
     plant = CPlant(library(tmp_path / "plant.c"), tmp_path / "plant.h")

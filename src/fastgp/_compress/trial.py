@@ -32,7 +32,7 @@ class Trial(Protocol):
         """More points like the first set; none if they are dear."""
 
     def scales(self, index: int, points: Array | None = None) -> Array:
-        """In proportion to the error that an expansion may have at each point, or in the first set."""
+        """In proportion to the error allowed an expansion at each point, or in the first set."""
 
     def mean_error(self, candidate: Posterior, index: int) -> float:
         """On the second set, for a candidate whose expansions up to `index` have changed."""

@@ -24,7 +24,7 @@ from fastgp.kernels._program import Program, flatten
 # is a ridge, and keeps the weights from cancelling.
 _ROUNDING = 2e-7
 
-# The loss grows by this share if the sum has the norm of the original in the kernel's Hilbert space.
+# The loss grows by this share if the sum has the original's norm in the kernel's Hilbert space.
 # The norm bounds what the sum can do away from the points, where nothing else holds it.
 _NORM_PRICE = 0.02
 
