@@ -105,7 +105,7 @@ def validation(
             panel.axvspan(x[start], x[stop - 1], color="0.9", zorder=0, label="_" * k + "start")
         _mark_ignored(panel, x, np.where(ignored[:, o], logged[:, o], np.nan))
         if records.ignored_u is not None:
-            _mark_inputs(panel, x, _joined(records.ignored_u, records).any(axis=1))
+            _mark_inputs(panel, x, _joined(records.ignored_u, records).sum(axis=1) > 0)
         name_output(panel, records.output_names or system.output_names, o, system.flat)
         panel.set_title(_verdict(errors[:, o], offsets[:, o], reach), fontsize="medium")
     handles = {
@@ -173,7 +173,7 @@ def _mark_ignored(panel: Axes, x: np.ndarray, values: Array) -> None:
         panel.plot(x[rows], shown, "x", color=_ALERT, ms=3.5, mew=0.7, label="set aside")
 
 
-def _mark_inputs(panel: Axes, x: np.ndarray, ignored: np.ndarray) -> None:
+def _mark_inputs(panel: Axes, x: np.ndarray, ignored: Mask) -> None:
     if ignored.any():
         floor, place = np.zeros(np.count_nonzero(ignored)), panel.get_xaxis_transform()
         panel.plot(x[ignored], floor, "|", color=_ALERT, ms=10, transform=place, label="gap in u")

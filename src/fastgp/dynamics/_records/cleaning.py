@@ -68,7 +68,8 @@ def screen(
         rows.append(end + np.cumsum(np.minimum(np.diff(log.ticks, prepend=0), APART)))
         end = rows[-1][-1] + APART
     grid = on_grid(np.vstack([log.signals for log in logs]), np.concatenate(rows))
-    floors, findings = dict(angles), []
+    floors = dict(angles)
+    findings: list[Finding] = []
     for column, y in enumerate(grid.T[n:]):
         if column in angles or (wrap := find_wrap(y)) is None:
             continue

@@ -64,7 +64,7 @@ def find_input_faults(u: Array, y: Array) -> tuple[Mask, Mask]:
     repaired = _repaired(u, far | odd)
     models = _listen(np.where(suspects, np.nan, u), repaired, outputs)
     sizes = [np.nan_to_num(abs(errors)) for _, errors, _ in models]
-    for j in np.flatnonzero(suspects.any(axis=0)):
+    for j in np.flatnonzero(suspects.any(axis=0)).tolist():
         heard = _echoes(models, j)
         if far[:, j].any() and (heard or not _are_the_signal(far, j, u, outputs)):
             spikes[:, j] = _unanswered(far[:, j], u[:, j], sizes, outputs, bool(heard))
