@@ -1,7 +1,7 @@
 """Cuts a simulation into pieces, and runs each through a compiled rollout.
 
 A piece advances a few hundredths of a second at a time. That bounds its scratch memory, and lets
-it see Ctrl-C. The cuts depend on the job alone, and so do the results.
+it see Ctrl-C. Wherever the cuts could show in the results, they depend on the job alone.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from fastgp._core._rollout import UNDEFINED_MEAN, UNDEFINED_OBSERVATION, Rollout
 from fastgp._util.errors import warn
 from fastgp._util.progress import Progress
 from fastgp._util.resources import check_memory
-from fastgp._util.threads import each, each_on
+from fastgp._util.threads import each, each_on, get_num_threads
 from fastgp._util.typing import Array
 from fastgp.dynamics._run.delays import delayed
 from fastgp.dynamics._run.divergence import check_observed, diverged, explain
@@ -39,6 +39,7 @@ _PIECES = 16  # of a large job, unless they would pass a limit on size
 _MOST_ROWS = 4096  # that one rollout holds
 _MOST_SUBMISSIONS = 32  # to an executor; each carries a copy of the model
 _STRIP = 24  # rows whose variances the C loops solve together
+_LANES = 32  # runs of the mean that the C loops take together
 _FEW = 0.1  # the share of the draws that may be lost without a warning
 
 
@@ -53,7 +54,7 @@ class Results(NamedTuple):
 
 def is_brief(system: System, runs: int, steps: int) -> bool:
     """Whether runs of the mean would make one piece, which takes all of its steps at once."""
-    limit = _SECONDS_AT_A_TIME if runs == 1 else _SHORTEST_PIECE
+    limit = _SECONDS_AT_A_TIME if runs == 1 or get_num_threads() == 1 else _SHORTEST_PIECE
     return (
         0 < runs * steps * system.seconds_a_step < limit
         and runs <= _MOST_ROWS
@@ -188,11 +189,14 @@ def _cut(job: Job) -> list[Job]:
         max(math.ceil(n_draws / _PIECES), min(n_draws // 4, 25), min(n_draws // 2, 8)), 2 * _STRIP
     )
     wanted = 4 if job.calls_python else _PIECES  # Each piece calls Python anew at every step.
+    together = _STRIP
+    if job.method == "mean" and not job.calls_python:  # However it is cut, it has the same digits.
+        together, wanted = _LANES, min(wanted, 2 * get_num_threads())
     seconds = block * job.seconds_a_step
     count = min(wanted * block / n_draws, n_runs * steps * seconds / _SHORTEST_PIECE)
     size = math.ceil(n_runs / max(count, 1))
-    if n_runs >= 2 * _STRIP:
-        size = math.ceil(size / _STRIP) * _STRIP
+    if n_runs >= 2 * together:
+        size = math.ceil(size / together) * together
     size = max(1, min(size, _MOST_ROWS // block, int(4 * _SECONDS_AT_A_TIME / seconds)))
     return [
         job.part(job.draws[draw : draw + block], job.runs[run : run + size])

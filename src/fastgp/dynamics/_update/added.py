@@ -21,7 +21,7 @@ from fastgp.dynamics._system import System
 from fastgp.dynamics._update.descent import Function, Iterate
 from fastgp.dynamics._update.evidence import Evidence
 from fastgp.kernels import Kernel, Periodic, SquaredExponential, Sum
-from fastgp.kernels._program import flatten
+from fastgp.kernels._program import bind, flatten
 
 _HYPERPRIOR = 3.0  # the deviation of a hyperparameter's logarithm, and its longest move in a round
 _EVALUATIONS = 7  # of the evidence, in a round
@@ -55,10 +55,14 @@ def retuned(
         return None
     count, rival, sharpness = max(d + _SEARCH_CENTERS, 2 * present // 3), math.inf, 0.0
     first = 0.0 if terms else _FIRST_SHARPNESS
+    centers = [part.centers[:count] for part in features]  # Those of terms come in order of use.
     if terms is None:
         rival, sharpness = _bound_of(evidence, [part.kernel for part in features], count)
         terms = _first_terms(iterate, evidence)
-    terms, sharpness, bound = _tune(evidence, system, terms, max(sharpness, first), count, advance)
+        centers = [part.centers for part in evidence.features(terms.kernels(system), count)]
+    terms, sharpness, bound = _tune(
+        evidence, system, terms, max(sharpness, first), centers, advance
+    )
     if not bound < rival - _DECISIVE:
         return None
     chosen = evidence.features(terms.kernels(system), max(d + _CENTERS, present))
@@ -106,11 +110,11 @@ def _tune(
     system: System,
     terms: Terms,
     sharpness: float,
-    count: int,
+    centers: list[Array],
     advance: Callable[[], None],
 ) -> tuple[Terms, float, float]:
-    """Better terms on `count` centres, their sharpness, and the negative bound with their prior."""
-    spaces, bases = terms.spaces, [p.basis for p in evidence.features(terms.kernels(system), count)]
+    """Better terms on those centres, their sharpness, and the negative bound with their prior."""
+    spaces, bases = terms.spaces, list(map(bind, terms.kernels(system), centers))
     fitted = [flatten(kernel, system.posterior.d)[1] for kernel, _ in system.kernels]
     typical = np.concatenate([space.start for space in spaces])
     edges = np.cumsum([len(space.start) for space in spaces])[:-1]

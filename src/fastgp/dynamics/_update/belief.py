@@ -27,7 +27,7 @@ _ROUNDING = 1e-11  # A centre must have this share of the prior variance to itse
 _NEGLIGIBLE = 1e-3  # a variance that no centre need explain, over the noise's
 _POOL = 4  # candidates for each new centre
 _ROWS_AT_A_TIME = 2048
-_IDLE = 0.1  # nats: what a centre must be worth to stay when the budget has room
+_IDLE = 0.2  # nats: what a centre must be worth to stay when the budget has room
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +86,8 @@ class Features:
         size = _POOL * max(count, 32)
         if len(points) <= size:
             return slice(None)
+        if not len(self):
+            return np.linspace(0, len(points) - 1, size).astype(np.intp)
         left = [self.unexplained(piece, self(piece)) for piece in pieces_of(points)]
         even = np.linspace(0, len(points) - 1, size // 2).astype(np.intp)
         return np.union1d(even, np.argsort(np.concatenate(left))[-size // 2 :])

@@ -69,7 +69,7 @@ class Function:
         segments, predictor = self.segments, self.predictor
         gains = segments.linearized(predictor, earlier)
         run = segments.run(predictor, self.change, segments.initial(earlier), gains)
-        if segments.unsure.any():
+        if segments.system.observation is not None or not segments.measured[segments.used].all():
             run = segments.run(predictor, self.change, segments.smoothed_start(run, gains), gains)
         return Iterate(self, run, gains._replace(slopes=segments.slopes(predictor, run)))
 
