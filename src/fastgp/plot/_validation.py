@@ -26,6 +26,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ALERT = "tab:red"
+_ABOVE_TITLE: dict[str, Any] = {
+    "loc": "lower center",
+    "bbox_to_anchor": (0.5, 1),
+    "borderaxespad": 3,
+}
 _MARGIN = 0.05  # of the range that is shown
 
 
@@ -113,7 +118,7 @@ def validation(
         for panel in panels
         for handle, name in zip(*panel.get_legend_handles_labels(), strict=True)
     }
-    panels[0].legend(handles.values(), handles, fontsize="x-small", ncols=3, loc="upper right")
+    panels[0].legend(handles.values(), handles, fontsize="x-small", ncols=6, **_ABOVE_TITLE)
     timeline.mark(panels)
     return panels[0] if len(panels) == 1 else panels
 

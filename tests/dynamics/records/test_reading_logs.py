@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bench import odd_logs
-from fastgp.dynamics._records.reading import read_records
+from fastgp import DataWarning
+from fastgp.dynamics._records.reading import read_records, warn_of_codes
 
 RNG = np.random.default_rng(0)
 U, Y = RNG.normal(size=60), RNG.normal(size=60)
@@ -180,3 +181,11 @@ def test_a_list_of_wide_rows_is_never_taken_for_short_records(shape):
     with pytest.raises(ValueError, match=f"{shape[0]} rows of {shape[1]} outputs, or"):
         read_records(list(signals), list(signals))
     assert read_records(list(signals[:, :2]), list(signals)).y.shape == shape
+
+
+@pytest.mark.filterwarnings("error")
+def test_filler_values_in_a_record_that_is_not_searched_are_pointed_out():
+    y = np.where(np.arange(60) == 9, -999, Y)
+    warn_of_codes(read_records(U, 1000 * WITH_NAN), "score")
+    with pytest.warns(DataWarning, match=r"in y\[1\] at row 9, which score takes"):
+        warn_of_codes(read_records([U, U], [Y, y]), "score")

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from fastgp._util.errors import DataWarning, warn
 from fastgp._util.validation import Names, check_choice
+from fastgp.dynamics._records._spoiled.fillers import find_codes
 from fastgp.dynamics._records.angles import floor_of, read_angles
 from fastgp.dynamics._records.cleaning import Cleaned, Finding, Log, clean, screen
 from fastgp.dynamics._records.clock import Clock, check_dt, shared_clock, skips_of
@@ -87,6 +89,29 @@ def read_records(
         findings=tuple(sentence for sentence, _ in findings),
         cures=tuple(dict.fromkeys(cure for _, cure in findings if cure)),
     )
+
+
+def warn_of_codes(records: Records, verb: str) -> None:
+    """Point out values such as -999 in records that are not searched for faults."""
+    found = []
+    for signal, table, names in [
+        ("u", records.u, records.input_names),
+        ("y", records.y, records.output_names),
+    ]:
+        for column, x in enumerate(table.T):
+            known = np.flatnonzero(~np.isnan(x))
+            coded = known[find_codes(x[known])]
+            for index, source in enumerate(records.sources if len(coded) else ()):
+                if len(rows := np.flatnonzero(np.isin(source.rows, coded))):
+                    name = f"{signal}[{index}]" if records.several else signal
+                    label = label_of(name, column, names, table.shape[1])
+                    found.append(f"in {label} at {name_rows(rows)}")
+    if found:
+        warn(
+            f"There are filler values {', and '.join(found)}, which {verb} takes for measurements. "
+            "If they are none, set them to NaN.",
+            DataWarning,
+        )
 
 
 def _is_list_of_records(y: Any, u: Any) -> bool:
