@@ -26,7 +26,7 @@ def found_files(wheel: str) -> set[str]:
     with zipfile.ZipFile(wheel) as archive:
         names = [name for name in archive.namelist() if not name.endswith("/")]
     return {
-        name.split(".")[0] + ".so" if name.endswith(".so") else name
+        name.split(".")[0] + ".so" if name.endswith((".so", ".pyd")) else name
         for name in names
         if ".dist-info/" not in name
     }

@@ -123,8 +123,11 @@ def test_cython_calls_it_through_the_shipped_declarations(predictor, tmp_path):
     subprocess.run([sys.executable, "-m", "cython", include, "user.pyx"], cwd=tmp_path, check=True)
     flags = ["-std=c11", "-shared", "-fPIC", include, f"-I{sysconfig.get_path('include')}"]
     flags += ["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else []
-    compile_c(*flags, tmp_path / "user.c", "-o", tmp_path / "user.so", warnings=["-w"])
-    spec = importlib.util.spec_from_file_location("user", tmp_path / "user.so")
+    if sys.platform == "win32":
+        flags += [f"-L{sys.base_prefix}/libs", f"-lpython{sysconfig.get_config_var('VERSION')}"]
+    built = tmp_path / f"user{sysconfig.get_config_var('EXT_SUFFIX')}"
+    compile_c(tmp_path / "user.c", *flags, "-o", built, warnings=["-w"])
+    spec = importlib.util.spec_from_file_location("user", built)
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     assert module.mean_at(predictor.c_function(), *Z[0]) == (True, predictor.mean(Z[0]))

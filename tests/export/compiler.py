@@ -21,9 +21,11 @@ _LANGUAGES = {
 def compile_c(*arguments, language="c", warnings=_WARNINGS):
     """Run the compiler; the test is skipped if there is none with GCC's options."""
     variable, default, flags = _LANGUAGES[language]
-    command = shlex.split(os.environ.get(variable, default))
-    if sys.platform == "win32" or not shutil.which(command[0]):
+    command = shlex.split(os.environ.get(variable, default), posix=sys.platform != "win32")
+    if not shutil.which(command[0]):
         pytest.skip(f"there is no {language} compiler with GCC's options; set {variable}")
+    if sys.platform == "win32":
+        command.append("-static")  # ctypes does not look for MinGW's own libraries.
     command += [*flags, *warnings, *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr

@@ -9,9 +9,13 @@ configure_file(
   capture: true,
 )
 
-numpy_include = run_command(py, '-c', 'import numpy; print(numpy.get_include())', check: true)
+# A cross file may name the headers of the target's NumPy.
+numpy_include = meson.get_external_property(
+  'numpy-include-dir',
+  run_command(py, '-c', 'import numpy; print(numpy.get_include())', check: true).stdout().strip(),
+)
 numpy = declare_dependency(
-  compile_args: ['-I' + numpy_include.stdout().strip(), '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION'],
+  compile_args: ['-I' + numpy_include, '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION'],
 )
 
 cython_args = [
@@ -19,6 +23,13 @@ cython_args = [
   '-I' + meson.current_build_dir(),
   '-Xboundscheck=False,cdivision=True,binding=False,embedsignature=True,embedsignature.format=clinic',
 ]
+
+c_args = ['-DCYTHON_CCOMPLEX=0']
+if host_machine.system() == 'windows'
+  # Cython asks for M_PI too late for MinGW's math.h, and compares a 32-bit long with 2^53.
+  c_args += '-D_USE_MATH_DEFINES'
+  c_args += cc.get_supported_arguments('-Wno-tautological-constant-out-of-range-compare')
+endif
 
 list_modules = 'import pathlib, sys; print(*sorted(p.stem for p in pathlib.Path(sys.argv[1]).glob("*.pyx")))'
 modules = run_command(py, '-c', list_modules, meson.current_source_dir(), check: true).stdout().split()
@@ -29,7 +40,7 @@ foreach name : modules
     name,
     name + '.pyx',
     cython_args: cython_args,
-    c_args: ['-DCYTHON_CCOMPLEX=0'],
+    c_args: c_args,
     include_directories: [csrc_include, include_directories('../include')],
     dependencies: name == '_loops' ? [numpy, csrc] : [numpy],
     override_options: ['optimization=2'],
