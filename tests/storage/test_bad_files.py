@@ -1,4 +1,5 @@
 import functools
+import io
 import json
 import pickle
 import subprocess
@@ -118,6 +119,15 @@ def test_a_bad_array_gets_an_error_that_names_it(case):
     header, members = unpack(saved("exact"))
     with pytest.raises(ValueError, match=case[2]):
         from_bytes(pack(header, members | {case[0]: case[1]}))
+
+
+@pytest.mark.usefixtures("no_compiled_kernel")
+def test_factors_that_a_compressed_model_cannot_merge_are_refused():
+    header, members = unpack(saved("compressed_noe"))
+    name = header["fitted"]["posterior"]["expansions"][0]["correction"]["array"]
+    members[name] = npy(1e-300 * np.load(io.BytesIO(members[name])))
+    with pytest.raises(ValueError, match="compression is invalid"):
+        from_bytes(pack(header, members))
 
 
 @pytest.mark.parametrize(

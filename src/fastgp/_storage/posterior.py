@@ -164,9 +164,12 @@ def _read_compressed(node: Node, plain: Posterior) -> CompressedPosterior:
         node["mean_error"].variance(),
         node["std_error"].variance(),
     )
-    return CompressedPosterior.of(
-        plain, report, _read_dtype(node["variance_dtype"], dtype != DOUBLE)
-    )
+    variance_dtype = _read_dtype(node["variance_dtype"], dtype != DOUBLE)
+    posterior = CompressedPosterior.of(plain, report, variance_dtype)
+    node.charge(sum(48 * e.factor.n**2 for e in plain.expansions if e.correction is not None))
+    with node.checking(), np.errstate(all="ignore"):
+        _ = posterior.for_variance  # It merges the two factors, which absurd ones do not survive.
+    return posterior
 
 
 def _read_dtype(node: Node, may_be_single: bool) -> np.dtype:
