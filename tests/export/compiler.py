@@ -46,7 +46,7 @@ class Exported:
     """One exported model in a library. Its methods take rows of points."""
 
     def __init__(self, library, header):
-        self.library, self.name = library, header.stem
+        self.library, self.header, self.name = library, header, header.stem
         found = re.findall(rf"#define {self.name}_(\w+) (\d+) ", header.read_text())
         self.sizes = {key: int(size) for key, size in found}
         self.dtype = np.dtype(float if "double" in header.read_text() else np.float32)
@@ -117,5 +117,6 @@ class CFilter(Exported):
         p, n = self.sizes["NY"], self.sizes["NX"]
         sizes = {"innovation": p, "innovation_variance": p, "output": p, "state": n}
         sizes |= {"covariance": n * n, "output_offset": p, "state_offset": n}
+        sizes["u"] = self.sizes["PAST_U"] * self.sizes["NU"]
         parts = np.split(self.struct, np.cumsum(list(sizes.values())))
         return parts[list(sizes).index(name)]

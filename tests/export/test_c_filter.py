@@ -4,7 +4,7 @@ import pytest
 from fastgp.export import to_c
 from tests.common import assert_close
 from tests.dynamics.systems import inputs, linear_model, plain_kalman
-from tests.export.compiler import CFilter, compile_c, library
+from tests.export.compiler import CFilter, CPlant, compile_c, library
 from tests.export.plants import NAMES, plant, run_of
 
 UNSTABLE = linear_model([[1e20, 1.0]], noise=1.0, process=1.0)
@@ -59,6 +59,16 @@ def test_it_equals_the_models_filter_through_gaps_and_outliers(filters, name, st
     assert_follows(
         code.start(**given, offset=offset), model.filter(**given, offset=offset), u, y, 1e-9
     )
+
+
+@pytest.mark.parametrize("name", ["lagged", "late", "through", "angle_lags"])
+def test_a_run_goes_on_from_its_belief_as_the_filter_simulates(filters, name):
+    model, code = plant(name), filters[name].start()
+    (_, u, y), twin = spoiled_record(model), model.filter()
+    assert_follows(code, twin, u[:15], y[:15])
+    assert code.predict() == 0
+    run = CPlant(code.library, code.header).start("init", code.field("state"), code.field("u"))
+    assert_close(run.run(u[15:]), twin.simulate(u[15:]).mean.reshape(55, -1), 1e-9)
 
 
 def test_on_a_linear_model_it_is_the_plain_kalman_filter(filters):

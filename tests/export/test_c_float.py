@@ -53,7 +53,7 @@ def test_the_step_and_the_filter_hold_in_float(tmp_path, name):
     (x0, u, y), code = run_of(exact), built(small, tmp_path, CPlant)
     assert_close(code.start("init", x0).run(u), y, 1e-4)
 
-    running, twin = CFilter(code.library, tmp_path / "plant.h").start(), exact.filter()
+    running, twin = CFilter(code.library, code.header).start(), exact.filter()
     y += 0.03 * np.random.default_rng(0).standard_normal(y.shape)
     rows = list(zip(u, y, strict=True))
     expected = np.reshape([twin.step(*row) for row in rows], y.shape)
