@@ -112,3 +112,10 @@ def test_a_plant_without_an_input_is_identified():
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message or "random_state"):
         fastgp.identify(U, Y, **arguments)
+
+
+def test_a_record_without_any_pattern_gives_its_mean_and_a_warning():
+    u, y = np.split(np.random.default_rng(0).normal(size=(30, 10)), [8], axis=1)
+    with pytest.warns(fastgp.FastGPWarning, match="fit is poor"):
+        model = fastgp.identify(u, y, bad_data="keep")
+    assert_close(model.simulate(3 * u, y[:5]).mean[-1], y.mean(axis=0), 0.1)

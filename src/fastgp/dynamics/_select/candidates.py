@@ -56,6 +56,8 @@ class Candidate:
     @property
     def name(self) -> str:
         model = self.model
+        if model.mean == "constant":
+            return "the training mean"
         if isinstance(model, GPNOE):
             words = [f"GPNOE({model.n_out}, {model.n_in})"]
         else:

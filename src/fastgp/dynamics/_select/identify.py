@@ -91,7 +91,7 @@ def identify(
     arguments["random_state"] = seed
     GPNOE(1, 1, **arguments)._plan(records)  # It refuses a bad seed, and a record of single rows.
     count = int(np.clip(round(TUNED.validated_rows / len(records.y)), 1, 1 / TUNED.validation))
-    folds = dict.fromkeys(hold_out(records, TUNED.validation, fold) for fold in range(count))
+    folds = dict.fromkeys(hold_out(records, TUNED.validation, fold, 1) for fold in range(count))
     contest = Contest(records, tuple(folds))
 
     # With more, BLAS would round by the number of its threads, and compete with the candidates.

@@ -45,6 +45,11 @@ class Tournament:
         has_skill = min(each.error() for each in self._eligible()) < TUNED.unpredictable
         return FAR if has_skill or (self.delays and not self.is_causal) else 1
 
+    @property
+    def least(self) -> float:
+        """The best candidate's error."""
+        return self.ranked()[0].error(self.horizon)
+
     def _eligible(self) -> list[Candidate]:
         """In a closed loop, a free run can favour a wrong model. Its innovations give it away."""
         if not self.is_causal:
@@ -95,6 +100,8 @@ class Tournament:
 
     def regressions(self) -> None:
         """The linear model of high order, stable and not. Long dead times must hold up in it."""
+        if self.contest.records.angles:  # Its free slopes would feel a whole turn.
+            return
         brief, found = tuple(min(delay, 1) for delay in self.delays), {}
         for delays in dict.fromkeys([self.delays, brief]):
             n_out, n_in, _ = needed_lags(self.contest.records, delays)
@@ -119,7 +126,7 @@ class Tournament:
                 more = {"feedthrough": 0 in self.delays, "kernel": kernel, "optimize": None}
                 models.append(self._model(GPSSM, q, delays=delays, **more))
             self._enter(map(Candidate, models))
-            after, least = self._best_linear_order()[1], self.ranked()[0].error(self.horizon)
+            after, least = self._best_linear_order()[1], self.least
             if after >= TUNED.worthwhile * before and after < TUNED.far_behind * least:
                 break
 
@@ -164,7 +171,9 @@ class Tournament:
         """More training for the GPs that cost least. Their second start may find what bends."""
         ranked = self.ranked(lambda each: _is_gp(each) and bool(each.searches))
         lagged = [each for each in ranked if isinstance(each.model, GPNOE)]
-        self._deepen([*lagged[:1], *(c for c in ranked if c not in lagged and c.problem.q <= 2)])
+        outputs = self.contest.records.y.shape[1]
+        small = [c for c in ranked if c not in lagged and c.problem.q * outputs <= TUNED.cheap]
+        self._deepen([*lagged[:1], *small])
 
     def lead_of_gps(self) -> float:
         """The best linear model's error over the best GP's."""
@@ -194,17 +203,17 @@ class Tournament:
         self._deepen([ranked[0], *self._leaders(TUNED.far_behind, ranked)])
 
     def climb(self) -> None:
-        """Where GPs are far ahead, their errors show the order better than linear models' did."""
+        """Where GPs are well ahead, their errors show the order better than linear models' did."""
         searched = self.ranked(lambda each: _is_gp(each) and each.model.training == self.training)
         simplest = {type(each.model): each for each in sorted(searched, key=_size, reverse=True)}
         self._deepen([*simplest.values(), *self._leaders(TUNED.hopeful, searched)])
         for _ in range(TUNED.climbs):
-            before = self.ranked()[0].error(self.horizon)
+            before = self.least
             leaders = self._leaders(TUNED.hopeful, self.ranked(_is_gp))
             larger = [_larger(c.model) for c in leaders if c.model.training == self.training]
             fresh = self._enter(Candidate(m) for m in larger if self._affords_model(m))
             self._deepen([*leaders, *fresh])
-            if self.ranked()[0].error(self.horizon) > TUNED.worthwhile * before:
+            if self.least > TUNED.worthwhile * before:
                 break
 
     def _affords_model(self, model: GPNOE | GPSSM) -> bool:
@@ -218,9 +227,14 @@ class Tournament:
         if (best := self._simplest(_is_gp)).searches and self.lead_of_gps() > TUNED.worthwhile:
             self._replace([best], grown)
 
+    def constant(self) -> None:
+        """The training mean, which a model without skill can fall far behind."""
+        more = {"training": "one-step", "kernel": Constant(), "mean": "constant"}
+        self._enter([Candidate(self._model(GPNOE, 1, 1, **more))])
+
     def _leaders(self, factor: float, ranked: Sequence[Candidate]) -> list[Candidate]:
         """The first of each family and training, if its error is within a factor of the least."""
-        reach = factor * self.ranked()[0].error(self.horizon)
+        reach = factor * self.least
         firsts = {(type(each.model), each.model.training): each for each in reversed(ranked)}
         return [each for each in firsts.values() if each.error(self.horizon) < reach]
 
@@ -263,6 +277,15 @@ def _key(candidate: Candidate) -> tuple[str, bool]:
     return repr(candidate.model), candidate.is_stable
 
 
+def _is_disturbed(causal: Tournament) -> bool:
+    """Whether so much is left in the free runs of its linear models that a loop would mislead."""
+    for stage in causal.regressions, causal.linear_models:
+        stage()
+        if any(each.error() < TUNED.disturbed for each in causal.tried):
+            return False
+    return True
+
+
 def hold(
     contest: Contest,
     each: Each,
@@ -271,25 +294,21 @@ def hold(
     has_feedback: bool,
 ) -> Tournament:
     """The whole tournament."""
-    tournament = Tournament(contest, each, arguments, delays)
-    if has_feedback:
-        causal = Tournament(contest, each, arguments, causal_delays(contest.records, delays), True)
-        if contest.records.angles:
-            causal.linear_models()
-        else:
-            causal.regressions()
-        if min(each.error() for each in causal.tried) > TUNED.disturbed:
-            tournament = causal
-    if not contest.records.angles:
+    later = causal_delays(contest.records, delays) if has_feedback else delays
+    tournament = Tournament(contest, each, arguments, later, is_causal=True)
+    if not (has_feedback and _is_disturbed(tournament)):
+        tournament = Tournament(contest, each, arguments, delays)
         tournament.regressions()
-    tournament.linear_models()
+        tournament.linear_models()
     tournament.gaussian_processes()
     if tournament.lead_of_gps() < 1 / TUNED.worthwhile:
         tournament.probe()
-    if tournament.lead_of_gps() > 1 / TUNED.worthwhile:
+    if tournament.lead_of_gps() > 1 / TUNED.worthwhile or tournament.least > TUNED.disturbed:
         tournament.neighbours()
         tournament.semifinals()
-    if tournament.lead_of_gps() > TUNED.far_behind:
+    if tournament.lead_of_gps() > 1 / TUNED.worthwhile**2:
         tournament.climb()
     tournament.final()
+    if tournament.least > TUNED.unpredictable and not contest.records.angles:
+        tournament.constant()
     return tournament

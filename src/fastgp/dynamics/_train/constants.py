@@ -80,6 +80,7 @@ class Constants:
     margin: float = 0.02  # by which a model must beat a simpler kind
     far_behind: float = 1.3  # a ratio of errors that validation's own noise does not explain
     hopeful: float = 2.0  # a ratio that more training often makes up, if the plant is nonlinear
+    cheap: int = 4  # states times outputs of a GPSSM that is trained in full on the off chance
     climbs: int = 2  # to a higher order, each of which costs more than all before
 
 

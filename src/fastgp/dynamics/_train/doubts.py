@@ -77,7 +77,7 @@ def _of_errors(records: Records, outcome: Outcome) -> Iterator[Doubt]:
             f"The fit is poor: on {_output(records, column)}, its error is {errors[column]:.0%} of "
             "the standard deviation. Noise, an input that was not logged, a dead time or too low "
             "an order can cause that; fastgp.identify searches the last two.",
-            FastGPWarning if errors.min() > TUNED.unpredictable else None,
+            FastGPWarning if errors.mean() > TUNED.unpredictable else None,
         )
 
 

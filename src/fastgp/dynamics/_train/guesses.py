@@ -152,7 +152,7 @@ def _realize(arx: Arx, y: Array, count: int) -> tuple[Array, Array]:
 def _simulate(arx: Arx, y: Array) -> Array:
     """The model's free run over each record, with its poles drawn inside the unit circle."""
     problem = arx.problem
-    limit = 1 - 1 / count_steps(problem.spans)
+    limit = 1 - 1 / max(count_steps(problem.spans), 2)
     mean = dataclasses.replace(arx.mean, slope=damped(arx.mean.slope, problem.n, limit))
     simulated = y.copy()
     for span in problem.spans:

@@ -26,16 +26,18 @@ _MOST_RUNS = 200
 _STRIDE = 3  # Gauss-Newton steps from one validation to the next
 
 
-def hold_out(records: Records, share: float, fold: int = 0) -> tuple[Span, ...]:
+def hold_out(
+    records: Records, share: float, fold: int = 0, shortest: int = _SHORTEST_BLOCK
+) -> tuple[Span, ...]:
     """Blocks to validate on: the ends of equal parts of all the steps, or `fold` blocks earlier.
 
-    Spread over the records, they see more of the plant's range than one stretch would. Where
-    there is too little to spare, there are none.
+    Spread over the records, they see more of the plant's range than one stretch would. Each
+    outlasts the plant's memory if it can. There are none if under `shortest` steps are spare.
     """
     spans = records.spans(1)
     total = count_steps(spans)
-    n_blocks = min(TUNED.blocks, int(share * total) // _SHORTEST_BLOCK)
-    n_blocks = min(n_blocks, max(1, int(share * total / (TUNED.memories * memory(records)))))
+    length = max(TUNED.memories * memory(records), _SHORTEST_BLOCK)
+    n_blocks = int(np.clip(share * total // length, 1, TUNED.blocks)) * (share * total >= shortest)
     held, passed, size = [], 0, int(share * total / max(n_blocks, 1))
     for start, steps in spans:
         ends = [total * (block + 1) // n_blocks - fold * size for block in range(n_blocks)]
