@@ -19,7 +19,7 @@ unexport OPENBLAS_CORETYPE OPENBLAS_L2_SIZE
 # pip compiles no bytecode here, so Python must be free to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help install demo test bench performance accuracy lint selftest sanitize portability clean
+.PHONY: help install demo test docs bench performance accuracy lint selftest sanitize portability clean
 .NOTPARALLEL:
 # No built-in rules: one would try to link the folder src/csrc/loops from loops.c.
 .SUFFIXES:
@@ -35,6 +35,12 @@ demo: install ## learn a two-tank plant, simulate it and save a plot
 # With a process on each core, idle BLAS threads would only spin against the others.
 test: install $(DONE)/group-test ## run the tests
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses=4 $(ARGS)
+
+# Sphinx warns only of the pages that it reads anew, so each build starts from nothing.
+docs: install $(DONE)/group-docs ## build the manual as a site, in build/docs
+	rm -rf build/docs docs/generated
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs $(ARGS) . build/docs
+	@echo "Open build/docs/index.html"
 
 bench: install $(DONE)/group-bench ## time fastgp against its peers
 	$(BIN)/python -m bench.speed $(ARGS)
@@ -68,7 +74,7 @@ portability: $(DONE)/group-portability ## try other systems, CPUs, versions and 
 	bash .ci/portability $(ARGS)
 
 clean: ## delete the virtual environment and all that was built
-	rm -rf $(VENV) build dist wheelhouse
+	rm -rf $(VENV) build dist wheelhouse docs/generated
 
 $(DONE)/pip:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Set PYTHON to 3.11 or later.")'
