@@ -171,7 +171,7 @@ def test_two_models_in_c_link_into_one_cpp_program(gp, tmp_path):
         compile_c("-c", to_c(model, tmp_path, name)[0], "-o", tmp_path / f"{name}.o")
     (tmp_path / "main.cpp").write_text(
         '#include <cstdio>\n#include "first.h"\n#include "second.h"\n#include "first.h"\n'
-        "int main() { double z[first_INPUTS] = {0.1, 0.2, 0.3}, a[1], b[1];\n"
+        "int main() { first_real z[first_INPUTS] = {0.1, 0.2, 0.3}, a[1], b[1];\n"
         'first_mean(z, a); second_mean(z, b); std::printf("%.17g %.17g", *a, *b); }\n'
     )
     objects = ["-x", "none", tmp_path / "first.o", tmp_path / "second.o"]

@@ -28,6 +28,7 @@ def marked(posterior, dtype=SINGLE, variance_dtype=SINGLE):
 def built(model, folder, kind=Exported, language="c"):
     source, header = to_c(model, folder)
     assert "double" not in source.read_text() + header.read_text()
+    assert "typedef float plant_real;" in header.read_text()
     return kind(library(source, language=language, options=NO_DOUBLE), header)
 
 

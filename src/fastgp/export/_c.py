@@ -119,6 +119,7 @@ def _header(name: str, code: Code, facts: list[str], precision: Precision) -> st
         "\n".join(
             f"#define {name}_{key} {n} /* {what} */" for key, (n, what) in code.sizes.items()
         ),
+        f"typedef {precision.type} {name}_real; /* the type of all numbers below */",
         *facts,
         '#ifdef __cplusplus\nextern "C" {\n#endif',
         *map(precision.text, code.types + declarations),
