@@ -1,13 +1,20 @@
 /* A Windows program that runs the cross compiler COMPILER on the Linux side of Wine and waits for
- * it, so that Windows Python has a gcc.exe. Paths on drive Z: are Linux's own. */
+ * it, so that Windows Python has a gcc.exe. The folder DRIVES holds a link for each drive. */
+#include <ctype.h>
+#include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <windows.h>
 
-static void to_linux_paths(char *word)
+/* -IC:\a\b becomes -I<DRIVES>/c:/a/b. */
+static char *for_linux(char *word)
 {
-    char *drive = strstr(word, "Z:");
-    if (drive) memmove(drive, drive + 2, strlen(drive + 2) + 1);
-    while ((word = strchr(word, '\\'))) *word = '/';
+    for (char *slash = word; (slash = strchr(slash, '\\'));) *slash = '/';
+    char *colon = strstr(word, ":/");
+    if (!colon || colon == word) return word;
+    char *moved = malloc(strlen(word) + sizeof DRIVES + 1);
+    sprintf(moved, "%.*s%s/%c%s", (int)(colon - 1 - word), word, DRIVES, tolower(colon[-1]), colon);
+    return moved;
 }
 
 int main(int argc, char **argv)
@@ -15,6 +22,6 @@ int main(int argc, char **argv)
     LONG (*spawn)(char **argv, int wait) =
         (void *)GetProcAddress(GetModuleHandleA("ntdll"), "__wine_unix_spawnvp");
     argv[0] = COMPILER;
-    for (int i = 1; i < argc; i++) to_linux_paths(argv[i]);
+    for (int i = 1; i < argc; i++) argv[i] = for_linux(argv[i]);
     return spawn(argv, TRUE);
 }

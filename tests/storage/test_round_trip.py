@@ -220,6 +220,15 @@ def test_a_failure_while_writing_leaves_the_old_file_and_no_other(tmp_path, monk
     assert (os.listdir(tmp_path), path.read_bytes()) == (["model"], b"old")
 
 
+@pytest.mark.skipif(sys.platform != "win32", reason="Only Windows locks a file that is open.")
+def test_saving_over_an_open_file_is_refused_and_leaves_it_whole(tmp_path):
+    path = tmp_path / "model.zip"
+    path.write_bytes(b"old")
+    with path.open("rb"), pytest.raises(PermissionError, match=r"model\.zip: .* has it open"):
+        fastgp.save(fitted("exact"), path)
+    assert {file: file.read_bytes() for file in tmp_path.iterdir()} == {path: b"old"}
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="needs links and POSIX modes")
 def test_saving_over_a_link_keeps_the_link_and_the_permissions(tmp_path):
     target, link = tmp_path / "target", tmp_path / "link"

@@ -21,11 +21,18 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     draft = target.with_name(f".fastgp-{os.urandom(8).hex()}.part")
     try:
         with draft.open("xb") as file:
-            if target.exists():
+            # Windows has only a read-only flag, with which the draft could not be deleted.
+            if target.exists() and os.name != "nt":
                 shutil.copymode(target, draft)
             yield file
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, target)
+        try:
+            os.replace(draft, target)
+        except PermissionError as error:
+            raise PermissionError(
+                f"Cannot replace {path}: it is protected, or a program has it open. Close it, or "
+                "pass another path."
+            ) from error
     finally:
         draft.unlink(missing_ok=True)
