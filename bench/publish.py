@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import argparse
 import re
+import subprocess
 import sys
 from pathlib import Path
 
@@ -21,6 +22,7 @@ from bench.results import Row, load
 
 DOCS = Path(__file__).parent.parent / "docs"
 SECTIONS = ["headline", "trained", "generality", "fits"]
+COMPRESSION = ["-m", "bench.compression", "--parts", "peers", "--models", "power_plant", "--save"]
 COLORS = ["#2a6fbb", "#e08a1e", "#3a9a5c", "#8a5fbf"]
 
 Columns = dict[str, dict[str, Row]]  # by CPU, and then by the label of a row of the table
@@ -124,8 +126,13 @@ def main() -> int:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--saved", action="store_true", help="measure nothing")
+    parser.add_argument("-k", default="", metavar="REGEX", help="measure the rows that match")
     options, others = parser.parse_known_args()
-    status = 0 if options.saved else speed.main([*SECTIONS, "--quick", "--save", *others])
+    status = 0
+    if not options.saved:
+        status = speed.main([*SECTIONS, "--quick", "--save", "-k", options.k, *others])
+        if re.search(options.k, "compressed power_plant", re.IGNORECASE):
+            status |= subprocess.run([sys.executable, *COMPRESSION], check=False).returncode != 0
     rewrite(columns_of(load()))
     return status
 

@@ -185,7 +185,7 @@ TRAINED = {
         ("trained_runs", 1024, 30),
         ("trained_runs", 1, 30),
         ("trained_runs", 1, 10_000),
-        ("trained_samples", 1, 300),
+        ("trained_samples", 1, 100),
     ]
     for model in ("GPNOE()", "GPSSM(n_states=4)")
 }
