@@ -19,6 +19,7 @@ from pathlib import Path
 from bench import speed
 from bench.report import duration, factor
 from bench.results import Row, load
+from bench.workloads import FITS, HEADLINE, TRAINED
 
 DOCS = Path(__file__).parent.parent / "docs"
 SECTIONS = ["headline", "trained", "generality", "fits"]
@@ -41,9 +42,10 @@ def columns_of(measured: dict[str, list[Row]]) -> Columns:
 
 
 def labels_of(columns: Columns) -> list[str]:
-    """The rows of the table in the order of their first measurement, with the families last."""
+    """The rows of the table in the order of the workloads, with the families last."""
+    place = {str(case): at for at, case in enumerate([*HEADLINE, *FITS, *TRAINED])}
     rows = {label: row for column in columns.values() for label, row in column.items()}
-    return sorted(rows, key=lambda label: bool(rows[label].family))
+    return sorted(rows, key=lambda label: (bool(rows[label].family), place.get(label, len(place))))
 
 
 def table(columns: Columns) -> str:
