@@ -1,7 +1,8 @@
 """What one tick of a controller costs: ``python -m bench.control``.
 
-It times a step of the stepper and of the filter, the same filter in FilterPy, and short runs.
-All figures are CPU time on one thread, the best of several interleaved rounds.
+It times a step of the stepper and of the filter, the same filter in FilterPy, short runs, and an
+update beside a refit. All figures are CPU time on one thread; those of microseconds are the best of
+several interleaved rounds.
 """
 
 from __future__ import annotations
@@ -19,15 +20,17 @@ import fastgp
 ROUNDS, CALLS = 15, 200
 
 
-def spring(rows: int) -> tuple[np.ndarray, np.ndarray]:
+def spring(
+    rows: int, size: float = 1.5, seed: int = 0, noise: float = 0.02
+) -> tuple[np.ndarray, np.ndarray]:
     """A mass on a hardening spring, behind a saturating actuator and a noisy sensor."""
-    rng = np.random.default_rng(0)
-    u, y, x, v = np.repeat(rng.uniform(-1.5, 1.5, rows // 6), 6), np.empty(rows), 0.0, 0.0
+    rng = np.random.default_rng(seed)
+    u, y, x, v = np.repeat(rng.uniform(-size, size, rows // 6), 6), np.empty(rows), 0.0, 0.0
     for t in range(rows):
         y[t] = x
         v += 0.3 * (1.5 * np.tanh(u[t]) - 0.8 * v - 0.5 * x - x**3)
         x += 0.3 * v
-    return u, y + 0.03 * y.std() * rng.standard_normal(rows)
+    return u, y + noise * rng.standard_normal(rows)
 
 
 def in_filterpy(model: fastgp.GPSSM) -> Callable[[float, float], float]:
@@ -73,12 +76,31 @@ def ticks(model: fastgp.GPSSM, u: np.ndarray, y: np.ndarray) -> dict[str, Callab
         "filter.step": lambda: f.step(0.3, level),
         "the map's mean and variance alone": lambda: predictor.mean_var(point, out),
     }
+    small = fastgp.compress(model, 0.3).filter()
+    calls["filter.step, compressed to 0.3"] = lambda: small.step(0.3, level)
     with contextlib.suppress(ModuleNotFoundError):
         peer = in_filterpy(model)
         pairs = np.array([(f.step(*row), peer(*row)) for row in zip(u[:50], y, strict=False)])
         np.testing.assert_allclose(*pairs.T, atol=1e-8)
         calls["FilterPy on the compiled map"] = lambda: peer(0.3, level)
     return calls
+
+
+def compare_update(model: fastgp.GPNOE | fastgp.GPSSM) -> str:
+    """An update with large inputs after a fit to small ones, and a fit to both."""
+    small, large, (u, y) = spring(600, 0.4, 1), spring(600, 1.5, 2), spring(600, 1.5, 3, 0)
+
+    def error() -> float:
+        return float(np.sqrt(np.mean((model.simulate(u, y[:50]).mean - y)[50:] ** 2)) / y.std())
+
+    model.fit(*small)
+    errors, seconds = [error()], []
+    for learn, records in (model.update, large), (model.fit, zip(small, large, strict=True)):
+        arguments, started = list(records), time.process_time()
+        learn(*arguments)
+        seconds.append(time.process_time() - started)
+        errors.append(error())
+    return "{:8.3f}{:8.3f}{:8.3f}{:8.2f} s{:8.2f} s".format(*errors, *seconds)
 
 
 def main() -> None:
@@ -107,6 +129,15 @@ def main() -> None:
         }
     ).items():
         print(f"  {name:36}{1e6 * seconds:8.2f} µs")
+
+    print("Free-run error before, after an update and after a refit; the time of those two")
+    for model in (
+        fastgp.GPNOE(),
+        fastgp.GPNOE(training="prediction"),
+        fastgp.GPNOE(training="one-step"),
+        fastgp.GPSSM(n_states=2),
+    ):
+        print(f"  {model!r:36}{compare_update(model)}")
 
 
 if __name__ == "__main__":

@@ -110,3 +110,8 @@ def test_python_control_gets_the_sample_time_and_the_names():
 def test_a_bad_argument_is_named(words, arguments):
     with pytest.raises(ValueError, match=words):
         model_of(stable_gp(3, 2)).linearize(*arguments)
+
+
+def test_a_dead_time_too_long_for_the_memory_is_refused_at_once():
+    with pytest.raises(MemoryError, match="dead time"):
+        linear_model([[0.5, 1.0]], 1, 1, 10**7).linearize(0.0)

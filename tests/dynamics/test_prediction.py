@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import fastgp
 from fastgp import kernels as k
 from fastgp.dynamics._run import prediction as _prediction
 from tests.common import assert_close, fixed_gp
@@ -70,3 +71,21 @@ def test_hidden_linear_states_follow_the_kalman_filter(horizon, by_call, monkeyp
     mean, std = model.predict(u, y, horizon, return_std=True, include_noise=True)
     assert_close(mean[horizon:], np.array(means), 1e-7)
     assert_close(std[horizon:] ** 2, np.array(variances), 1e-7)
+
+
+@pytest.mark.parametrize(("process", "shares"), [(0.01, [0, 0.36, 1]), (0.0, [1, 1, 1])])
+def test_drift_widens_a_prediction_as_far_as_the_model_cannot_follow_it(process, shares):
+    drift = {"drift_variance": np.array([0.5]), "drift_pole": np.array([0.8])}
+    models = [model_of(stable_gp(2), noise=0.01, process=process, **f) for f in (drift, {})]
+    u, y = inputs(70), inputs(70, seed=2)
+    for horizon, share in zip((1, 2, 60), shares, strict=True):
+        wide, narrow = (model.predict(u, y, horizon, True, True)[1][-1] for model in models)
+        assert wide**2 - narrow**2 == pytest.approx(0.5 * share, abs=1e-9)
+
+
+@pytest.mark.parametrize("verb", ["predict", "score"])
+def test_a_filler_value_in_a_test_record_gives_a_warning(verb):
+    y = inputs(200, seed=2)
+    y[120] = -999
+    with pytest.warns(fastgp.DataWarning, match="120"):
+        getattr(model_of(stable_gp(2)), verb)(inputs(200), y)

@@ -185,7 +185,7 @@ def test_the_loops_over_rows_refuse_arrays_that_do_not_fit():
     u, earlier = np.zeros((3, 5, 2)), np.zeros((1, 2, 2))
     assert shifted(u, earlier, (0, 2), 0, 5).shape == (3, 5, 2)
     for words, call in [
-        ("lack", lambda: shifted(u, earlier, (0, 3), 0, 5)),
+        ("lack", lambda: shifted(u, earlier[:, :0], (0, 1), 0, 5)),
         ("lack", lambda: shifted(u, earlier, (0, 2), 0, 6)),
         ("signals of 1", lambda: shifted(u, earlier, (0,), 0, 5)),
         ("signals of 2", lambda: shifted(u, u[:2], (0, 2), 0, 5)),

@@ -174,3 +174,22 @@ def test_every_verb_agrees_on_every_structure(delays, n_out, outputs, k, kind, o
         assert_close(mean[-1], run.mean[-1])
         assert_close(std[-1], run.std[-1])
     assert model.simulate(np.empty((0, 16, width)), y[:k], method="sample").std.shape[0] == 0
+
+
+@pytest.mark.parametrize("steps", [1, 2, 30])
+def test_any_layout_of_the_arrays_gives_the_same_run(steps):
+    direct = {"feedthrough": np.array([[0.5, -0.2]]), "input_mean": np.array([0.1, 0.2])}
+    prior = {"state_mean": np.zeros(2), "state_covariance": np.eye(2), "n_outputs": 1}
+    hidden = model_of(
+        stable_gp(4, 2), 1, 1, (0, 4), 0.01, observation=np.eye(1, 2), **prior, **direct
+    )
+    u, x0, y = inputs(steps, 2), inputs(2, seed=2), inputs(min(steps, 12), 1, seed=3)
+    for model in hidden, model_of(stable_gp(8), 2, 3, (1, 3), 0.01):
+        for name, start in ("x0", x0), ("y_init", y):
+            if name == "y_init" and steps < 12:
+                continue
+            plain = model.simulate(u, **{name: start})
+            for odd in np.ndarray.tolist, np.asfortranarray, lambda a: a[::-1].copy()[::-1]:
+                run = model.simulate(odd(u), **{name: odd(start)})
+                np.testing.assert_array_equal(run.mean, plain.mean, strict=True)
+                np.testing.assert_array_equal(run.states, plain.states, strict=True)

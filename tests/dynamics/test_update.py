@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import fastgp
 from fastgp import GPNOE, GPSSM, GPRegressor
@@ -55,12 +57,12 @@ def centers(model):
 @pytest.mark.parametrize("name", MODELS)
 def test_large_inputs_are_learned_after_small_ones(name):
     model = fitted(name)
-    before, kernels = error(model, *TEST), model._fitted.kernels
+    before, kernels = error(model, *TEST), model.kernel_
     assert model.added_kernel_ is None
     assert model.update(*LARGE) is model
     assert error(model, *TEST) < 0.03 < 0.3 < before
     assert error(model, *record(200, 4, 0.2, 0)) < 0.06
-    assert [pair[0] for pair in model._fitted.kernels] == [pair[0] for pair in kernels]
+    assert model.kernel_ == kernels
     assert "added_kernel_" in str(model.report_)
     assert model.added_kernel_ is not None
 
@@ -119,7 +121,7 @@ def test_later_records_do_not_erase_earlier_ones():
 def test_a_second_surprise_tunes_the_same_term():
     model = fitted("prediction").update(*record(200, 5, 0.6)).update(*LARGE)
     assert error(model, *TEST) < 0.03
-    assert model._fitted.kernels[0][0] == fitted("prediction")._fitted.kernels[0][0]
+    assert model.kernel_ == fitted("prediction").kernel_
 
 
 def test_a_budget_below_the_present_centres_thins_them():
@@ -185,6 +187,7 @@ def test_an_updated_model_is_saved_and_goes_on_alike(tmp_path):
     fastgp.save(model, tmp_path / "model.zip")
     loaded = fastgp.load(tmp_path / "model.zip")
     assert str(loaded.report_) == str(model.report_)
+    assert loaded.added_kernel_ == model.added_kernel_ is not None
     runs = [each.update(*record(60, 6, 0.8)).simulate(TEST[0]).mean for each in (model, loaded)]
     np.testing.assert_allclose(*runs, atol=1e-6)
 
@@ -249,3 +252,32 @@ def test_the_gradient_of_the_evidence_equals_central_differences():
     x = np.r_[np.zeros(8), 0.4]
     differences = [(bound(x + h)[0] - bound(x - h)[0]) / 2e-5 for h in 1e-5 * np.eye(9)]
     np.testing.assert_allclose(np.hstack([*bound(x)[1], bound(x)[2]]), differences, rtol=1e-4)
+
+
+@settings(max_examples=3)
+@given(st.integers(-6, 6), st.integers(-6, 6))
+def test_units_change_no_update(input_power, output_power):
+    def run(by_u, by_y):
+        model = GPNOE(2, 1).fit(by_u * SMALL[0][:80], by_y * SMALL[1][:80])
+        model.update(by_u * LARGE[0][:150], by_y * LARGE[1][:150])
+        return model.simulate(by_u * LARGE[0][:150], by_y * LARGE[1][:2]).mean / by_y
+
+    np.testing.assert_allclose(run(10.0**input_power, 10.0**output_power), run(1, 1), atol=2e-3)
+
+
+def test_what_identify_returns_for_a_linear_plant_stays_linear_and_gets_surer():
+    def plant(rows, seed):
+        u = np.random.default_rng(seed).uniform(-1, 1, rows)
+        return u, noisy(np.convolve(u, [0, 0, 0, *0.6 ** np.arange(30)])[:rows], 0.05, seed)
+
+    model, (u, y) = fastgp.identify(*plant(80, 1)), plant(60, 3)
+
+    def doubt():
+        methods = "linear", "moments", "sample"
+        runs = [model.simulate(u, y[:30], method=method, random_state=0) for method in methods]
+        return np.array([run.std[45:].mean() for run in runs])
+
+    before = doubt()
+    assert model.update(*plant(700, 2)).added_kernel_ is None
+    assert (doubt() < 0.6 * before).all()
+    assert model.score(u, y) > 0.98

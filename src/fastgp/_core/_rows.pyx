@@ -59,6 +59,7 @@ def shifted(cnp.ndarray u not None, cnp.ndarray earlier not None, tuple delays, 
     """The rows [first, stop) of v, where ``v[:, t, j] = u[:, t - delays[j], j]``.
 
     Negative rows of u count from the end of `earlier`. Both are (runs or 1, rows, inputs).
+    Rows before the first of `earlier` equal that one.
     """
     cdef fgp_int run, t, j, row, delay, width = len(delays), length = stop - first
     if u.ndim != 3 or earlier.ndim != 3:
@@ -74,7 +75,7 @@ def shifted(cnp.ndarray u not None, cnp.ndarray earlier not None, tuple delays, 
     cdef const char *before
     for j in range(width if length else 0):
         delay = delays[j]
-        if first - delay < -earlier.shape[1] or stop - delay > u.shape[1]:
+        if (first < delay and not earlier.shape[1]) or stop - delay > u.shape[1]:
             raise ValueError(f"The signals lack some of the rows from {first} to {stop}.")
         for run in range(runs):
             now = <char *>cnp.PyArray_GETPTR3(u, run % u.shape[0], 0, j)
@@ -83,6 +84,6 @@ def shifted(cnp.ndarray u not None, cnp.ndarray earlier not None, tuple delays, 
                 row = first + t - delay
                 out[(run * length + t) * width + j] = (<const double *>(
                     now + row * u.strides[1] if row >= 0
-                    else before + (earlier.shape[1] + row) * earlier.strides[1]
+                    else before + max(earlier.shape[1] + row, 0) * earlier.strides[1]
                 ))[0]
     return result

@@ -14,7 +14,7 @@ from fastgp._util.typing import Array, Seed
 from fastgp._util.validation import as_count, check_choice
 from fastgp.dynamics._models.updating import learn_more
 from fastgp.dynamics._run.filtering import Filter, start_filter
-from fastgp.dynamics._run.free_run import free_run
+from fastgp.dynamics._run.free_run import free_run, plain_run
 from fastgp.dynamics._run.job import METHODS
 from fastgp.dynamics._run.linearization import Linearization, linearize_at
 from fastgp.dynamics._run.prediction import predict_ahead
@@ -157,6 +157,9 @@ class DynamicalModel(Estimator):
         """
         system = self._fitted
         check_choice(method, "method", METHODS)
+        is_bare = y_init is x0_cov is u_init is steps is executor is None
+        if method == "mean" and is_bare and (run := plain_run(system, u, x0)):
+            return run
         inputs = read_inputs(system, u, steps)
         start, batches = read_start(system, inputs, y_init, x0, x0_cov, u_init, method != "mean")
         settings = method, include_noise, n_samples, random_state, progress, executor

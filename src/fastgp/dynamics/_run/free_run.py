@@ -5,10 +5,15 @@ from __future__ import annotations
 from concurrent.futures import Executor
 from typing import Any
 
+import numpy as np
+
+from fastgp._core._rollout import Rollout
+from fastgp._core._rows import is_complete, shifted
 from fastgp._util.progress import Progress
 from fastgp._util.typing import Seed
 from fastgp._util.validation import as_count
 from fastgp.dynamics._run.job import Job
+from fastgp.dynamics._run.outputs import fed_through, observed
 from fastgp.dynamics._run.signals import Inputs
 from fastgp.dynamics._run.simulation import is_brief, run_briefly, run_job
 from fastgp.dynamics._run.start import Start, count_runs
@@ -19,6 +24,35 @@ from fastgp.dynamics._system import System
 
 MOST_SAMPLES = 10**7
 _ALL = slice(None)
+
+
+def plain_run(system: System, u: Any, x0: Any) -> Trajectory | None:
+    """One brief run of the mean from plain arrays, at a third of `free_run`'s fixed cost.
+
+    It is None if anything is unusual or goes wrong; `free_run` then does the same, and says why.
+    """
+    q, width = system.q, system.n_inputs
+    if not (is_complete(u) and is_complete(x0) and x0.shape == (system.n_out * q,) and u.ndim):
+        return None
+    steps, posterior = len(u), system.posterior
+    if u.ndim > 2 or not 0 < u.size == steps * width or not is_brief(system, 1, steps):
+        return None
+    if system.angles or posterior.mean.function is not None:
+        return None
+    rows, states = u.reshape(1, steps, width), np.empty((steps, q))
+    inputs = shifted(rows, rows[:, :1], system.delays, 2 - system.n_in, steps)[None]
+    states[0] = x0[-q:]
+    rollout = Rollout(posterior.predictor, system.n_in, x0[None, None])
+    try:
+        rollout.run(inputs, states[None, None, 1:])
+    except FloatingPointError:
+        return None
+    mean = observed(system, states)
+    if system.feedthrough is not None:
+        mean = mean + fed_through(system, rows[0])
+    return Trajectory(
+        mean[:, 0] if system.flat else mean, None, None, states, None, system.output_names
+    )
 
 
 def free_run(

@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from fastgp._util.progress import Progress
 from fastgp._util.typing import Array
-from fastgp.dynamics._records.reading import read_records
+from fastgp.dynamics._records.reading import read_records, warn_of_codes
 from fastgp.dynamics._records.records import Records
 from fastgp.dynamics._run.delays import held_before
 from fastgp.dynamics._run.host import Host
@@ -55,6 +55,7 @@ def predict_ahead(
 ) -> list[Any]:
     """The mean, and for the method "linear" the std too, each shaped like the user's y."""
     records, stretches = read_test_records(system, u, y, "predict")
+    warn_of_codes(records, "predict")
     system = _with_drift_at(system, horizon)
     found = np.full((1 + (method == "linear"), *records.y.shape), np.nan)
     with Progress(progress, "predict") as bar:

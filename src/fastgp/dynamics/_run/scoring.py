@@ -9,6 +9,7 @@ import numpy as np
 from fastgp._gp.score import r_squared
 from fastgp._util.typing import Array
 from fastgp.dynamics._records.angles import wrap
+from fastgp.dynamics._records.reading import warn_of_codes
 from fastgp.dynamics._run.delays import held_before
 from fastgp.dynamics._run.free_run import free_run
 from fastgp.dynamics._run.outputs import gaps_between
@@ -35,6 +36,7 @@ def rows_of_start(system: System, y: Array) -> int:
 def score_free_run(system: System, u: Any, y: Any) -> float:
     """R squared over all stretches of the records, each of which has a start of its own."""
     records, stretches = read_test_records(system, u, y, "score")
+    warn_of_codes(records, "score")
     errors = np.full(records.y.shape, np.nan)
     for rows in stretches:
         inputs, outputs = records.u[None, rows], records.y[rows]
