@@ -1,5 +1,9 @@
 """Runs over segments and their derivatives, against plain loops and finite differences."""
 
+import itertools
+import signal
+import traceback
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -101,3 +105,25 @@ def test_arrays_of_the_wrong_size_are_refused():
         run(predictor, initial, inputs, 1, (LENGTH + 1, 1))
     with pytest.raises(ValueError, match="Expected"):
         _shooting.Sensitivity(np.zeros((1, 2, 1, 1)), np.zeros((1, 2, 1, 1))).forward(inputs, [3])
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer that sends signals")
+@pytest.mark.parametrize("direction", ["forward", "backward"])
+def test_ctrl_c_is_seen_within_one_segment_of_many_states(direction):
+    q, length, calls = 40, 1600, itertools.count()
+    sensitivity = _shooting.Sensitivity(np.zeros((1, length, q, q)), np.ones((1, length, 1, q)))
+    columns = np.zeros((1, length, 20 * q))
+
+    def interrupt(*_):
+        if next(calls) == 20:
+            raise KeyboardInterrupt
+
+    before = signal.signal(signal.SIGALRM, interrupt)
+    signal.setitimer(signal.ITIMER_REAL, 5e-4, 5e-4)
+    try:
+        with pytest.raises(KeyboardInterrupt) as caught:
+            getattr(sensitivity, direction)(columns, [20] * q)
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, before)
+    assert traceback.extract_tb(caught.tb)[-2].name.endswith("check_signals")

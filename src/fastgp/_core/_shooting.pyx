@@ -5,6 +5,7 @@ f(state, inputs). Arrays have the axes (segment, step, ...).
 """
 
 cimport numpy as cnp
+from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport nearbyint
 from libc.string cimport memcpy, memmove, memset
 
@@ -151,6 +152,7 @@ cdef class Sensitivity:
     cdef const double *weights
     cdef const double *gains
     cdef tuple arrays
+    cdef object interruption  # what Ctrl-C raised on the calling thread, for the others to see
 
     def __cinit__(self, slopes, readout, weights=None, gains=None):
         self.n_segments, self.length, self.q, self.n = slopes.shape
@@ -171,17 +173,30 @@ cdef class Sensitivity:
             raise ValueError(f"Expected {self.q} widths, but got {widths}.")
         return new_indices(memory, np.cumsum([0, *widths, *[0] * self.p]).tolist(), 2**31)
 
-    cdef double seconds(self, fgp_int width) noexcept:
+    cdef double seconds(self, fgp_int width) noexcept nogil:
         cdef fgp_int products = self.q * (self.n + self.p) * width
         return self.length * (2 * SECONDS_PER_CALL + SECONDS_PER_PRODUCT * products)
 
-    cdef void advance(self, fgp_int s, fgp_int width, const double *forcing, const fgp_int *edges,
-                      double *state, double *out) noexcept nogil:
+    cdef int check_signals(self, fgp_int t, fgp_int width) except -1 nogil:
+        """With many states one segment takes seconds, so Ctrl-C is seen within it."""
+        if t % 16 == 0 and 16 * self.seconds(width) > 1e-3 * self.length:
+            with gil:
+                try:
+                    PyErr_CheckSignals()
+                except BaseException as error:
+                    self.interruption = error
+                if self.interruption is not None:
+                    raise self.interruption
+        return 0
+
+    cdef int advance(self, fgp_int s, fgp_int width, const double *forcing, const fgp_int *edges,
+                     double *state, double *out) except -1 nogil:
         """One segment. `state` has 2n + q rows; the first n hold the initial sensitivities."""
         cdef fgp_int t, i, j, n = self.n, q = self.q, p = self.p, top = 0
         cdef double *fresh
         cdef double *row
         for t in range(s * self.length, (s + 1) * self.length):
+            self.check_signals(t, width)
             if top > n:  # The register slides down its buffer, and is moved back now and then.
                 memcpy(state, state + top * width, n * width * sizeof(double))
                 top = 0
@@ -208,6 +223,7 @@ cdef class Sensitivity:
                          width, 1, state + top * width, width)
                 if self.weights:
                     scale(row, row, self.weights[t * p + i], width)
+        return 0
 
     cdef object respond(self, fgp_int width, const double *forcing, const fgp_int *edges):
         response = np.empty((self.n_segments, self.length * self.p, width))
@@ -276,6 +292,7 @@ cdef class Sensitivity:
                     top = n + q
                     memset(costate + top * width, 0, n * width * sizeof(double))
                     for t in range((s + 1) * self.length - 1, s * self.length - 1, -1):
+                        self.check_signals(t, width)
                         if top < q:
                             memmove(costate + (n + q) * width, costate + top * width,
                                     n * width * sizeof(double))
