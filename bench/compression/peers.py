@@ -44,13 +44,8 @@ def gpy_sparse(task: Task, size: int) -> Calls:
     import GPy
 
     kernel = GPy.kern.RBF(task.X.shape[1])
-    gp = GPy.core.SparseGP(
-        task.X,
-        task.y[:, None],
-        task.pivots[:size],
-        kernel,
-        GPy.likelihoods.Gaussian(None, task.noise),
-    )
+    gp = GPy.models.SparseGPRegression(task.X, task.y[:, None], kernel, task.pivots[:size])
+    gp.likelihood.variance = task.noise
     gp.traverse(lambda part: part.cache.disable_caching())  # or it keeps the last call's matrix
     weights, centers = gp.posterior.woodbury_vector, gp.Z.values
     return lambda: (kernel.K(task.Z, centers) @ weights,), partial(gp.predict_noiseless, task.Z)
