@@ -179,7 +179,8 @@ def test_a_model_that_cannot_be_compressed_says_so_and_keeps_its_digits():
     assert max(errors(gp, same, new_points(3))) < 1e-12
 
 
-def test_the_original_is_untouched_and_the_result_repeats(gp, small):
+def test_the_original_is_untouched_and_the_result_repeats_on_any_threads(gp, small, set_threads):
+    set_threads(3)
     before, Z = pickle.dumps(gp), new_points()
     np.testing.assert_array_equal(fastgp.compress(gp).predict(Z), small.predict(Z))
     assert pickle.dumps(gp) == before

@@ -11,6 +11,7 @@ import numpy as np
 from fastgp._compress.dynamics import DynamicsTrial
 from fastgp._compress.regression import RegressionTrial
 from fastgp._compress.search import cheapest, is_affine
+from fastgp._core._blas_threads import one_blas_thread
 from fastgp._gp.compressed import DOUBLE, refuse_compressed
 from fastgp._util.errors import warn
 from fastgp._util.validation import as_number
@@ -72,10 +73,25 @@ def compress(
         )
     tolerance, original = as_number(tolerance, "tolerance"), model._fitted.posterior
     refuse_compressed(original, "compress")
+    with one_blas_thread:
+        small = _compressed_copy(model, tolerance, at)
+    found = small._fitted.posterior
+    if found.expansions == original.expansions and small.compression_.dtype == DOUBLE:
+        cure = "Raise the tolerance, or pass at= for a smaller region."
+        if all(map(is_affine, original.expansions)):
+            cure = "Its kernel is linear, and already costs the least."
+        warn(
+            f"This model cannot be compressed at a tolerance of {tolerance:g}, so the copy is as "
+            f"fast as the original. {cure}"
+        )
+    return small
+
+
+def _compressed_copy(model: Model, tolerance: float, at: Any) -> Any:
     small, rng = copy.copy(model), np.random.default_rng(0)
     if isinstance(small, Regressor):
         fit: Any = small._fitted
-        rows = fit.X if at is None else small._as_points(at, "at")  # type: ignore[arg-type]
+        rows = fit.X if at is None else small._as_points(at, "at")
         if not len(rows):
             raise ValueError("at has no rows. Pass points that fill a region, or leave it out.")
         found = cheapest(RegressionTrial(fit, rows, len(fit.X), rng), tolerance, rng)
@@ -84,12 +100,4 @@ def compress(
     else:
         found = cheapest(DynamicsTrial(small, at, rng), tolerance, rng)
         small._system = dataclasses.replace(small._fitted, posterior=found)
-    if found.expansions == original.expansions and found.compression.dtype == DOUBLE:
-        cure = "Raise the tolerance, or pass at= for a smaller region."
-        if all(map(is_affine, original.expansions)):
-            cure = "Its kernel is linear, and already costs the least."
-        warn(
-            f"This model cannot be compressed at a tolerance of {tolerance:g}, so the copy is as "
-            f"fast as the original. {cure}"
-        )
     return small
