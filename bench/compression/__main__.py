@@ -145,8 +145,9 @@ def peers(names: Sequence[str], cache: Path | None) -> list[results.Row]:
                     show(name, work, peer, size, 1e3 * theirs, 1e3 * ours, theirs / ours)
             for peer, _, _, theirs, ours in [row for row in found if row[1] == work][:1]:
                 setting = "one thread, CPU time; the peers' approximations at the same error"
-                title = f"Compressed {name}, {work}"
-                rows.append(results.Row(title, ours, peer, theirs / ours, setting))
+                title = f"compressed {name}, {work}"
+                limit = "the vector units, in float32"
+                rows.append(results.Row(title, ours, peer, theirs / ours, setting, limit))
     return rows
 
 
