@@ -154,7 +154,7 @@ void check_shortcuts(const fgp_loops *loops, const fgp_model *model, const doubl
         const fgp_factor *f = t->factors;
         is_bounded &= t->n_factors == 1 && (f->profile != loops->find_profile("dot") || f->order == 1);
         /* Distances from dot products lose a short lengthscale's digits, and those near a kink. */
-        suits_single &= f->profile != loops->find_profile("periodic") && !f->has_gain
+        suits_single &= f->profile != loops->find_profile("periodic") && f->scale[0] * f->gain[0] < 10
                         && (f->profile != loops->find_profile("matern") || f->order > 0);
     }
     if (is_bounded) check_runs(loops, model, 1 + basis->n % D, FGP_RUNS - basis->n % 8, work);
