@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import fastgp
 from tests.common import assert_close
 from tests.dynamics.systems import hidden_model, inputs, linear_model, model_of, rotor, stable_gp
 
@@ -121,3 +122,12 @@ def test_a_result_beyond_the_memory_is_refused_before_any_work():
     for sizes in {"steps": 2**36}, {"steps": 10**6, "method": "sample", "n_samples": 10**7}:
         with pytest.raises(MemoryError, match="Lower steps or n_samples"):
             model.simulate(x0=np.zeros((50, 1)), **sizes)
+
+
+def test_a_start_from_other_rows_than_the_inputs_gives_a_warning():
+    model, stamps = model_of(stable_gp(2)), pd.date_range("2024-05-01", periods=30, freq="s")
+    u, y = pd.Series(inputs(30), stamps), pd.Series(inputs(30, seed=2), stamps)
+    with pytest.warns(fastgp.DataWarning, match="but u at 2024-05-01 00:00:10"):
+        model.simulate(u[10:], y[:10])
+    with pytest.warns(fastgp.DataWarning, match="but u_init at"):
+        model.filter(y[:10], u[10:20])

@@ -140,3 +140,19 @@ def test_draws_are_lost_where_a_callable_is_undefined(undefined, limit, outcome)
         sound = run.states[:, 0, 0] < limit
         assert not sound.all()
         assert_close(run.mean, run.samples[sound].mean(axis=0))
+
+
+@pytest.mark.parametrize("hidden", [False, True])
+def test_bands_allow_for_inputs_before_the_record(hidden):
+    fields = {"state_mean": np.zeros(1), "state_covariance": np.eye(1) / 2, "noise": 1e-4}
+    fields |= {"observation": np.eye(1)} if hidden else {"process": 1e-4}
+    model, u = linear_model([[0.5, 1.0]], 1, 1, 9, flat=True, **fields), inputs(90)
+    u, y = u[30:], model.simulate(u, x0=[0.0]).mean[30:]
+    bands = [model.predict(u, y, horizon, True, True) for horizon in (1, 5)]
+    for method in "linear", "sample":
+        run = model.simulate(u, y[:3], method=method, include_noise=True, random_state=0)
+        bands.append((run.mean, run.std))
+    for mean, std in bands:
+        assert abs(mean - y).max() > 0.5
+        assert (abs(mean - y) < 4 * std).all()
+        assert std[30:].max() < 0.02

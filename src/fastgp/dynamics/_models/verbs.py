@@ -14,7 +14,7 @@ from fastgp._util.typing import Array, Seed
 from fastgp._util.validation import as_count, check_choice
 from fastgp.dynamics._models.updating import learn_more
 from fastgp.dynamics._run.filtering import Filter, start_filter
-from fastgp.dynamics._run.free_run import free_run, plain_run
+from fastgp.dynamics._run.free_run import allow_for_guess, free_run, plain_run
 from fastgp.dynamics._run.job import METHODS
 from fastgp.dynamics._run.linearization import Linearization, linearize_at
 from fastgp.dynamics._run.prediction import predict_ahead
@@ -163,7 +163,10 @@ class DynamicalModel(Estimator):
         inputs = read_inputs(system, u, steps)
         start, batches = read_start(system, inputs, y_init, x0, x0_cov, u_init, method != "mean")
         settings = method, include_noise, n_samples, random_state, progress, executor
-        return free_run(system, inputs, start, batches, *settings)
+        run = free_run(system, inputs, start, batches, *settings)
+        if run.std is not None and y_init is not None and u_init is None:
+            allow_for_guess(system, inputs, start, batches, run.std)
+        return run
 
     @overload
     def predict(

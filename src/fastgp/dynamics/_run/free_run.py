@@ -10,8 +10,9 @@ import numpy as np
 from fastgp._core._rollout import Rollout
 from fastgp._core._rows import is_complete, shifted
 from fastgp._util.progress import Progress
-from fastgp._util.typing import Seed
+from fastgp._util.typing import Array, Seed
 from fastgp._util.validation import as_count
+from fastgp.dynamics._run.guessed_past import widen
 from fastgp.dynamics._run.job import Job
 from fastgp.dynamics._run.outputs import fed_through, observed
 from fastgp.dynamics._run.signals import Inputs
@@ -53,6 +54,19 @@ def plain_run(system: System, u: Any, x0: Any) -> Trajectory | None:
     return Trajectory(
         mean[:, 0] if system.flat else mean, None, None, states, None, system.output_names
     )
+
+
+def allow_for_guess(
+    system: System, u: Inputs, start: Start, batches: dict[str, int], std: Array
+) -> None:
+    """Widen the `std` of a run whose first steps read inputs from before row 0."""
+
+    def run(earlier: Array | None) -> Array:
+        other = start if earlier is None else start._replace(earlier=earlier)
+        return free_run(system, u, other, batches).mean
+
+    if start.known.shape[1] < system.input_history and std.size:
+        widen(system, u.values, std, run)
 
 
 def free_run(

@@ -14,6 +14,7 @@ from fastgp._util.typing import Array
 from fastgp.dynamics._records.reading import read_records, warn_of_codes
 from fastgp.dynamics._records.records import Records
 from fastgp.dynamics._run.delays import held_before
+from fastgp.dynamics._run.guessed_past import widen
 from fastgp.dynamics._run.host import Host
 from fastgp.dynamics._run.job import Job
 from fastgp.dynamics._run.kalman import at_prior, take_in
@@ -62,6 +63,8 @@ def predict_ahead(
         for rows in stretches:
             ahead = _Ahead(system, records.u[rows], horizon, method, include_noise, bar)
             ahead.fill(records.y[rows], found[:, rows])
+            if method == "linear" and system.input_history > system.least_past:
+                ahead.allow_for_guess(records.y[rows], found[1, rows])
     shaping = dataclasses.replace(records, flat=system.flat)
     return [shaping.as_given(values) for values in found]
 
@@ -101,6 +104,18 @@ class _Ahead:
             out[:, row + horizon : row + horizon + len(start.known)] = runs[:, :, -1]
         if system.state_mean is None:  # as they are, to the last digit
             np.copyto(out[0, : first + 1], y[: first + 1], where=~np.isnan(y[: first + 1]))
+
+    def allow_for_guess(self, y: Array, std: Array) -> None:
+        """Widen `std` in the rows whose runs read inputs from before row 0."""
+        rows = slice(self.system.input_history + self.horizon)
+
+        def run(earlier: Array | None) -> Array:
+            ahead = _Ahead(self.system, self.u[rows], self.horizon, "mean", False, self.bar)
+            ahead.earlier = self.earlier if earlier is None else earlier
+            ahead.fill(y[rows], mean := np.empty((1, *y[rows].shape)))
+            return mean
+
+        widen(self.system, self.u[None], std[rows], run)
 
     def _run(self, u: Array, start: Start, row: int) -> Array:
         job = Job(self.system, u, start, range(len(u)), self.method, self.noisy, first_row=row)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastgp._core._rows import is_complete
+from fastgp._util.errors import DataWarning, warn
 from fastgp._util.typing import Array, Indices
 from fastgp._util.validation import Names, as_count, as_floats, check_names
 from fastgp.dynamics._records import tables
@@ -89,6 +90,7 @@ def read_past(system: System, y_init: Any, u_init: Any) -> tuple[Array, Array]:
             f"u_init has {given} rows, but y_init has {k}. Pass the same rows of u and y."
         )
     check_single(batched or past.batched)
+    check_same_start(y_init, past.labels, "u_init")
     return past.values[0], (y if past.rows is None else read_measured(system, y, past.rows)[0])[0]
 
 
@@ -106,6 +108,20 @@ def read_row(value: Any, name: str, width: int, names: Names, gaps: bool) -> Arr
             f"{'output' if gaps else 'input'}(s). Pass those of one tick, with shape ({width},)."
         )
     return row.reshape(width).copy()
+
+
+def check_same_start(y_init: Any, stamps: Any, name: str) -> None:
+    """Warn if the time indices of `y_init` and of the inputs show that they begin apart."""
+    if stamps is None:
+        return
+    own = getattr(y_init, "index", None)
+    kinds = {getattr(getattr(index, "dtype", None), "kind", None) for index in (own, stamps)}
+    if kinds in ({"M"}, {"m"}) and own is not None and len(own) and own[0] != stamps[0]:
+        warn(
+            f"y_init begins at {own[0]}, but {name} at {stamps[0]}. They are taken as the same "
+            f"rows. Let {name} begin with the rows of y_init.",
+            DataWarning,
+        )
 
 
 def check_single(batched: bool) -> None:

@@ -17,7 +17,13 @@ from fastgp.dynamics._run.gaussian import as_covariance
 from fastgp.dynamics._run.host import Host
 from fastgp.dynamics._run.kalman import at_prior, take_in
 from fastgp.dynamics._run.outputs import unwrapped
-from fastgp.dynamics._run.signals import Inputs, check_within, read_inputs, read_measured
+from fastgp.dynamics._run.signals import (
+    Inputs,
+    check_same_start,
+    check_within,
+    read_inputs,
+    read_measured,
+)
 from fastgp.dynamics._system import System
 
 
@@ -59,6 +65,7 @@ def read_start(
 
     if y_init is not None:
         y, batched = read_measured(system, y_init, u.rows)
+        check_same_start(y_init, u.labels, "u")
         if batched:
             batches["y_init"] = len(y)
             count_runs(batches)
