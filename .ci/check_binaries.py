@@ -12,6 +12,7 @@ from pathlib import Path
 
 import lief
 
+LINKERS_OWN = {"___dso_handle", "__mh_dylib_header"}
 WINDOWS_ITSELF = re.compile(r"kernel32\.dll|api-ms-win-crt-.*", re.IGNORECASE)
 
 
@@ -30,12 +31,13 @@ def macos_faults(path: Path, abi: str, platform: str, interpreter: str) -> Itera
     yield from differs("oldest macOS", list(oldest[:2]), [int(major), int(minor)])
     libraries = {library.name for library in binary.libraries if library.command.name != "ID_DYLIB"}
     yield from differs("libraries", libraries, {"/usr/lib/libSystem.B.dylib"})
-    exported = {symbol.name for symbol in binary.exported_symbols}
+    exported = {symbol.name for symbol in binary.exported_symbols} - LINKERS_OWN
     yield from differs("exports", exported, {f"_PyInit_{module}"})
     if cpu == "arm64" and not binary.has_code_signature:
         yield "no signature, without which Apple's CPUs load nothing"
     python = lief.parse(interpreter)
-    unbound = {symbol.name for symbol in binary.imported_symbols if symbol.library is None}
+    # What the linker did not find in a library is looked up in the process, on import.
+    unbound = {binding.symbol.name for binding in binary.bindings if binding.library_ordinal <= 0}
     if missing := unbound - {symbol.name for symbol in python.exported_symbols}:
         yield f"neither the system nor Python has {sorted(missing)}"
 
@@ -52,6 +54,7 @@ def windows_faults(path: Path, abi: str, platform: str, interpreter: str) -> Ite
 
 
 def main(wheel: str, interpreter: str) -> None:
+    lief.logging.disable()
     *_, python, abi, platform = Path(wheel).stem.split("-")
     faults_of = windows_faults if platform.startswith("win") else macos_faults
     with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(wheel) as archive:

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import zipfile
+from collections import Counter
 from pathlib import PurePosixPath
 
 # Exported C is put together from these two headers of src/csrc.
@@ -22,18 +23,18 @@ def expected_files() -> set[str]:
     return expected
 
 
-def found_files(wheel: str) -> set[str]:
+def found_files(wheel: str) -> Counter[str]:
     with zipfile.ZipFile(wheel) as archive:
         names = [name for name in archive.namelist() if not name.endswith("/")]
-    return {
+    return Counter(
         name.split(".")[0] + ".so" if name.endswith((".so", ".pyd")) else name
         for name in names
         if ".dist-info/" not in name
-    }
+    )
 
 
 if __name__ == "__main__":
-    expected, found = expected_files(), found_files(sys.argv[1])
+    expected, found = Counter(expected_files()), found_files(sys.argv[1])
     if found != expected:
         sys.exit(f"Stray: {sorted(found - expected)}\nMissing: {sorted(expected - found)}")
     print(f"The wheel holds the {len(found)} files that it should.")
