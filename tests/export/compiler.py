@@ -25,7 +25,8 @@ def compile_c(*arguments, language="c", warnings=_WARNINGS):
     if not shutil.which(command[0]):
         pytest.skip(f"there is no {language} compiler with GCC's options; set {variable}")
     if sys.platform == "win32":
-        command.append("-static")  # ctypes does not look for MinGW's own libraries.
+        # ctypes does not look for MinGW's own libraries, and its isnan narrows in a dead branch.
+        command += ["-static", "-Wno-float-conversion"]
     command += [*flags, *warnings, *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr

@@ -1,4 +1,5 @@
 import dataclasses
+import os
 import platform
 import zipfile
 from pathlib import Path
@@ -244,16 +245,16 @@ def test_names_stay_text_and_distinct_whatever_they_hold(tmp_path, version):
 @pytest.mark.usefixtures("no_compiler")
 def test_without_a_compiler_there_is_the_source_and_a_warning(tmp_path):
     with pytest.warns(fastgp.FastGPWarning, match="no binary.*no C compiler.*no-such-compiler"):
-        path = to_fmu(MODELS["late"](), tmp_path / "aux.fmu", DT)
+        path = to_fmu(MODELS["late"](), tmp_path / "math.fmu", DT)
     assert zipfile.ZipFile(path).namelist() == [
         "modelDescription.xml",
-        *(f"sources/model_aux{end}" for end in (".h", ".c", "_fmi.c")),
+        *(f"sources/model_math{end}" for end in (".h", ".c", "_fmi.c")),
     ]
 
 
 def test_a_failing_compiler_is_quoted(tmp_path, monkeypatch):
     compile_c("--version")
-    monkeypatch.setenv("CC", "cc --no-such-option")
+    monkeypatch.setenv("CC", os.environ.get("CC", "cc") + " --no-such-option")
     with pytest.warns(fastgp.FastGPWarning, match="(?s)failed.*no-such-option"):
         to_fmu(MODELS["late"](), tmp_path / "plant.fmu", DT)
 
