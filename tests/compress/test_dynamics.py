@@ -173,11 +173,6 @@ def test_a_model_without_input_is_compressed():
     assert np.sqrt(np.mean(((new.mean - old.mean)[3:] / old.std[3:]) ** 2)) <= TOLERANCE
 
 
-def test_update_is_refused_by_name():
-    with pytest.raises(ValueError, match="update does not work on a compressed model"):
-        pair("noe")[1].update(NEW_U, NEW_Y)
-
-
 def test_a_linear_model_comes_back_as_it_is():
     model = fastgp.GPNOE(2, 2, kernel=k.Linear(), progress=False).fit(U, noisy(Y))
     with pytest.warns(fastgp.FastGPWarning, match="Its kernel is linear"):

@@ -96,7 +96,8 @@ def _compressed_copy(model: Model, tolerance: float, at: Any) -> Any:
             raise ValueError("at has no rows. Pass points that fill a region, or leave it out.")
         found = cheapest(RegressionTrial(fit, rows, len(fit.X), rng), tolerance, rng)
         kept = {field.name: getattr(fit, field.name) for field in dataclasses.fields(CompressedFit)}
-        small._fit = CompressedFit(**kept | {"posterior": found})
+        kept["posterior"] = found
+        small._fit = CompressedFit(**kept)
     else:
         found = cheapest(DynamicsTrial(small, at, rng), tolerance, rng)
         small._system = dataclasses.replace(small._fitted, posterior=found)
