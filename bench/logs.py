@@ -134,7 +134,7 @@ def recall(count: int, seed: int) -> Rows:
             u, y, wrong = odd_logs.spoiled(rng, rows, fault)
             mask = set_aside(u, y)
             found.append(mask[wrong].mean())
-            others.append(mask[~wrong].mean())
+            others.append(mask[~wrong.any(axis=1)].mean())
         yield [fault, f"{np.mean(found):.1%}", f"{np.mean(others):.3%}"]
 
 
@@ -218,7 +218,7 @@ def main() -> None:
     if "alarms" in given.parts:
         header = ["Kind of log", "Logs that lose a sample", "Samples set aside"]
         report.table("False alarms", "On sound logs.", header, false_alarms(given.logs, seed))
-        header = ["Fault", "Spoiled samples found", "Sound samples set aside"]
+        header = ["Fault", "Spoiled samples found", "Set aside in other rows"]
         report.table("Faults found", "With one spoiled column.", header, recall(given.logs, seed))
     if "public" in given.parts and not datasets.folder().is_dir():
         print(f"\nThere is no folder {datasets.folder()}. Set FASTGP_DATA to score public data.")

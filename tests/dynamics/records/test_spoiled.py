@@ -78,19 +78,14 @@ def test_hundreds_of_peaks_that_follow_steps_are_all_real():
     assert not set_aside(u, np.diff(u[:-1], prepend=u[[0, 0]]) ** 2).any()
 
 
-def test_a_coarse_output_that_flickers_at_rest_does_not_accuse_its_input():
-    rng = np.random.default_rng([0, 10])
-    u, y = odd_logs.SOUND["quantised at rest"](rng, int(rng.choice([200, 600, 1200, 3000])))
-    assert np.ptp(u[450:]) == 0
-    assert np.ptp(y[470:]) == 1
-    assert not set_aside(u, y).any()
-
-
-def test_a_plant_that_often_sticks_may_do_so_for_long():
-    rng = np.random.default_rng([3, 15])
-    u, y = odd_logs.SOUND["sticking"](rng, int(rng.choice([200, 600, 1200, 3000])))
-    assert np.ptp(y[216:333]) == 0
-    assert not set_aside(u, y).any()
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [("quantised at rest", [0, 10]), ("spring at rest", [7, 17]), ("sticking", [3, 15])],
+    ids=["flickers between two levels", "settles off the linear model", "sticks for 118 rows"],
+)
+def test_a_plant_that_stands_still_is_not_frozen(kind, seed):
+    rng = np.random.default_rng(seed)
+    assert not set_aside(*odd_logs.SOUND[kind](rng, int(rng.choice([200, 600, 1200, 3000])))).any()
 
 
 def test_a_filler_value_inside_the_range_is_told_from_a_signal_that_passes_it():

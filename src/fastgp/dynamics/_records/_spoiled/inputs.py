@@ -35,6 +35,7 @@ _CODED = 1000.0
 _FREQUENT = 0.04  # of the rows
 _BRIEF = 3  # rows
 _SHORTEST_SPELL = 15
+_SETTLED = 0.1  # of an output's deviation: its range late in a spell, if it is at rest
 _HELP = 0.1  # of the innovations' variance: more than chance moves it
 _UNREST = 1.4  # how much larger than elsewhere the innovations are under a frozen input
 _PLAIN = 1.5  # and how much more again leaves no doubt
@@ -225,16 +226,13 @@ def _belied(spells: Mask, x: Array, repaired: Array, heard: list[_Echo]) -> Mask
         means = filtered(np.nan_to_num(errors), np.ones(width))
         effect = filtered(filtered(repaired, taps), np.ones(width)).std()
         delay, known = int(np.argmax(abs(taps))), ~np.isnan(errors)
-        quantum = quantum_of(y[~np.isnan(y)])
+        # An output at rest has all but settled, or flickers between two levels of its quantiser.
+        still = max(_SETTLED * np.nanstd(y), 1.5 * quantum_of(y[~np.isnan(y)]))
         usual = scale_of(means[known & ~widened(spells, 0, delay + width)])
         for start, stop in zip(rows[firsts], rows[ends - 1] + 1, strict=True):
             during = slice(start + delay + _BRIEF + width, stop + delay)
             inside, levels = means[during][known[during]], y[during][known[during]]
-            # A quantised output at rest may flicker between two levels.
-            if (
-                len(inside) >= _SHORTEST_SPELL // 2
-                and np.ptp(levels[len(levels) // 3 :]) > 1.5 * quantum
-            ):
+            if len(inside) >= _SHORTEST_SPELL // 2 and np.ptp(levels[len(levels) // 2 :]) > still:
                 unrest = np.quantile(abs(inside - np.median(inside)), 0.7)
                 least = (_UNREST + 2 * np.sqrt(width / len(inside))) * usual
                 belied[start:stop] |= unrest > max(least, min(effect / 3, plain * least))
