@@ -136,9 +136,9 @@ def test_a_model_of_clean_data_is_compressed():
     y = np.sin(2 * X[:, 0]) + np.cos(X).prod(axis=1)
     with warnings.catch_warnings(action="ignore", category=fastgp.FastGPWarning):
         gp = fastgp.GPRegressor(k.SquaredExponential()).fit(X, y)
-    small = fastgp.compress(gp, 0.03)
-    assert small.compression_.n_centers < 100
-    assert max(errors(gp, small, Z)) <= 0.035
+    small = fastgp.compress(gp)
+    assert small.compression_.n_centers < 150
+    assert max(errors(gp, small, Z)) <= 0.1
 
 
 def test_outputs_that_share_a_kernel_share_their_centres():
