@@ -231,8 +231,11 @@ def _belied(spells: Mask, x: Array, repaired: Array, heard: list[_Echo]) -> Mask
         usual = scale_of(means[known & ~widened(spells, 0, delay + width)])
         for start, stop in zip(rows[firsts], rows[ends - 1] + 1, strict=True):
             during = slice(start + delay + _BRIEF + width, stop + delay)
-            inside, levels = means[during][known[during]], y[during][known[during]]
-            if len(inside) >= _SHORTEST_SPELL // 2 and np.ptp(levels[len(levels) // 2 :]) > still:
+            inside = means[during][known[during]]
+            # `delay` is that of the largest tap. The true dead time may be shorter.
+            late = [y[(start + stop) // 2 + lag : stop + lag] for lag in (0, delay)]
+            ranges = [np.ptp(part[~np.isnan(part)]) for part in late if not np.isnan(part).all()]
+            if len(inside) >= _SHORTEST_SPELL // 2 and min(ranges, default=0) > still:
                 unrest = np.quantile(abs(inside - np.median(inside)), 0.7)
                 least = (_UNREST + 2 * np.sqrt(width / len(inside))) * usual
                 belied[start:stop] |= unrest > max(least, min(effect / 3, plain * least))
