@@ -74,7 +74,7 @@ def _fill_waves(
         form += form - 1
         _scale_form(form, factor, values, origin, dims)
 
-    tails, weights = _draw_tails(sum(map(_count_tails, stationary)), *rows.shape[::2], rng)
+    tails, weights = _draw_tails(sum(map(_count_tails, stationary)), len(rows), rows.shape[2], rng)
     for factor in stationary:
         frequencies = _frequencies(factor, values, tails[: _count_tails(factor)], rng)
         tails = tails[_count_tails(factor) :]

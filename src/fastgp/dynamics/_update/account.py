@@ -61,7 +61,7 @@ def sentence_of(system: System, records: Records, before: Iterate, after: Iterat
 def doubt_of(records: Records, after: Iterate) -> str | None:
     """A warning, if the model is still far from the record."""
     errors = np.sqrt(after.mean_squares) / records.spread
-    for column in np.flatnonzero((errors > _POOR) & (after.misfit > _UNEXPLAINED)):
+    for column in np.flatnonzero((errors > _POOR) & (after.misfit > _UNEXPLAINED)).tolist():
         name = label_of("y", column, records.output_names, len(errors))
         return (
             f"The updated model does not explain this record: on {name}, its error is "

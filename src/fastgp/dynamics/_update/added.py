@@ -131,7 +131,7 @@ def _tune(
         value, by_kernels, by_sharpness = evidence(bases, _SHARPNESS_UNIT * x[-1])
         own = [g[len(k) :][s.free] for g, k, s in zip(by_kernels, fitted, spaces, strict=True)]
         departure = (x[:-1] - typical) / _HYPERPRIOR
-        value += departure @ departure / 2
+        value += float(departure @ departure) / 2
         gradient = np.r_[
             np.concatenate(own) + departure / _HYPERPRIOR, _SHARPNESS_UNIT * by_sharpness
         ]

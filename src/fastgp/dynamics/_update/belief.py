@@ -19,7 +19,7 @@ from fastgp._core._triangular import Triangular, from_dense
 from fastgp._gp.jitter import factorize_definite
 from fastgp._gp.mean import Mean
 from fastgp._gp.posterior import Expansion, Posterior
-from fastgp._util.typing import Array
+from fastgp._util.typing import Array, Indices
 from fastgp.kernels import Kernel
 from fastgp.kernels._program import bind
 
@@ -81,7 +81,7 @@ class Features:
         lower[len(self) :, : len(self)] = known[new]
         return Features(self.kernel, np.vstack([self.centers, pool[new]]), from_dense(lower))
 
-    def _candidates(self, points: Array, count: int) -> Array | slice:
+    def _candidates(self, points: Array, count: int) -> Indices | slice:
         """Points all along the record, and those that are explained worst."""
         size = _POOL * max(count, 32)
         if len(points) <= size:
@@ -223,7 +223,7 @@ def _belief_of_value(posterior: Posterior, value: int) -> Belief:
 
 def _centers_to_keep(
     part: Features, weights: Array, precision: Array, fewest: int, most: int
-) -> Array:
+) -> Indices:
     """Backward elimination. Without a centre the weights lose one direction b.
 
     That costs the data's information along b, times the prior variance and the squared weight

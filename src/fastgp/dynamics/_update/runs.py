@@ -195,8 +195,8 @@ class Segments:
     def run(self, predictor: Predictor, change: Array, initial: Array, gains: Gains) -> Run:
         """With a `change` (outputs, direct inputs) to the feedthrough."""
         targets = self.targets - gains.offset - self.direct @ change.T
-        is_angle = np.isin(np.arange(targets.shape[2]), self.system.angles)
-        observer = _shooting.Observer(gains.readout, targets, gains.gains, TURN * is_angle)
+        periods = np.where(np.isin(np.arange(targets.shape[2]), self.system.angles), TURN, 0.0)
+        observer = _shooting.Observer(gains.readout, targets, gains.gains, periods)
         reach = _FURTHEST * self.spread
         reach[list(self.system.angles)] = 1e100
         box = self.middle - reach, self.middle + reach
