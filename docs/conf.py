@@ -72,10 +72,11 @@ def join_ranges(app: Sphinx, kind: str, name: str, _: object, options: object, l
 
 def write_formula(writer: HTML5Translator, node: nodes.Element) -> None:
     """Browsers draw MathML themselves, so formulas need no script and no network."""
+    latex = node.astext().replace(r"\ln ", r"\ln\, ")  # The converter leaves no space there.
     if isinstance(node, nodes.math_block):
-        writer.body.append(f'<div class="math">{convert(node.astext(), display="block")}</div>')
+        writer.body.append(f'<div class="math">{convert(latex, display="block")}</div>')
     else:
-        writer.body.append(convert(node.astext()))
+        writer.body.append(convert(latex))
     raise nodes.SkipNode
 
 
