@@ -16,20 +16,18 @@ from fastgp.kernels._program import flatten
 _TRAINED = {
     "simulation": "its free run",
     "prediction": "the prediction error of its filter",
-    "one-step": "one step at a time",
+    "one-step": "regression on the measured past",
 }
 
 
 def describe(system: System, is_state_space: bool) -> list[str]:
     """The form of a model."""
-    parts = [flatten(part.kernel, system.posterior.d)[0] for part in system.posterior.expansions]
-    is_linear = system.posterior.mean.function is None and not any(p.n_curved for p in parts)
     if is_state_space:
         form = f"state-space model (GPSSM) with {count_of(system.q, 'state')}"
     else:
         form = f"output-error model (GPNOE) that reads {count_of(system.n_out, 'past row')} of y"
         form += f" and {system.n_in} of u" if system.delays else ""
-    sentences = [f"This is a {'linear' if is_linear else 'nonlinear'} {form}."]
+    sentences = [f"This is a {'linear' if _is_linear(system) else 'nonlinear'} {form}."]
     for column, delay in enumerate(system.delays):
         name = label_of("u", column, system.input_names, system.n_inputs)
         if delay != 1:
@@ -39,6 +37,11 @@ def describe(system: System, is_state_space: bool) -> list[str]:
     if system.feedthrough is not None:
         sentences.append("The inputs also feed through to the outputs directly.")
     return sentences
+
+
+def _is_linear(system: System) -> bool:
+    parts = [flatten(part.kernel, system.posterior.d)[0] for part in system.posterior.expansions]
+    return system.posterior.mean.function is None and not any(part.n_curved for part in parts)
 
 
 def page_of(
@@ -55,17 +58,18 @@ def page_of(
     rows = (
         "rows that were held out" if outcome.is_held_out else "those same rows, which flatters it"
     )
+    rival = "nominal" if outcome.system.posterior.mean.function else "linear"
+    beside = f", beside {_percent(outcome.baseline.by_output.mean())} for the {rival} model"
     summary = (
         *describe(outcome.system, is_state_space),
         f"It was trained on {count_of(len(records.y), 'row')}, by {_TRAINED[training]}.",
         f"On {rows}, its error for {runs} is {_percent(outcome.score.by_output.mean())} of the "
-        f"output's standard deviation, beside {_percent(outcome.baseline.by_output.mean())} for "
-        f"the {'nominal' if outcome.system.posterior.mean.function else 'linear'} model.",
+        f"output's standard deviation{'' if _is_linear(outcome.system) else beside}.",
         *remarks,
     )
-    words = (*records.cures, *(doubt.words for doubt in doubts))
+    findings, words = records.findings + records.cures, tuple(doubt.words for doubt in doubts)
     masks = records.ignored_y, records.ignored_u
-    return Report(summary, tuple(candidates), records.findings, words, *masks)
+    return Report(summary, tuple(candidates), findings, words, *masks)
 
 
 def _percent(share: float) -> str:

@@ -106,9 +106,11 @@ def identify(
         doubts = find_doubts(records, winner.model._plan(records)[1], outcome, feedback)
     ranked = [winner, *(each for each in tournament.ranked() if each is not winner)]
     candidates = [(each.name, each.error(outcome.horizon)) for each in ranked]
-    remark = (
-        f"It was chosen among {len(ranked)} candidates; a GP must clearly beat the linear ones."
-    )
+    remark = f"It was chosen among {len(ranked)} candidates."
+    if winner.model.mean == "constant":
+        remark += " It only predicts the training mean, which none of the others beat."
+    elif winner.is_linear:
+        remark += " No nonlinear one was clearly better."
     model = winner.model.set_params(progress=progress)
     doubts = [Doubt(each.words) if each.category is DataWarning else each for each in doubts]
     return model._keep(records, outcome, doubts, candidates, [remark])

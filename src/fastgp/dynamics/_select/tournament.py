@@ -65,12 +65,12 @@ class Tournament:
 
     def winner(self) -> Candidate:
         """The best of each kind must beat the simpler kinds."""
-        kinds: list[Callable[[Candidate], bool]] = [
+        linear: list[Callable[[Candidate], bool]] = [
             lambda each: each.is_arx and each.is_stable,
             lambda each: each.is_linear,
-            _is_gp,
         ]
-        leaders = [self._simplest(kind) for kind in kinds if self.ranked(kind)]
+        leaders = [self._simplest(kind) for kind in linear if self.ranked(kind)]
+        leaders += self.ranked(_is_gp)[:1]  # A GP's prior has already charged it for its size.
         holder, *others = [each for each in leaders if each in self._eligible()]
         for challenger in others:
             holder = challenger if beats(challenger, holder, self.horizon) else holder
@@ -206,15 +206,24 @@ class Tournament:
         """Where GPs are well ahead, their errors show the order better than linear models' did."""
         searched = self.ranked(lambda each: _is_gp(each) and each.model.training == self.training)
         simplest = {type(each.model): each for each in sorted(searched, key=_size, reverse=True)}
-        self._deepen([*simplest.values(), *self._leaders(TUNED.hopeful, searched)])
+        reach = TUNED.hopeful * self._room
+        self._deepen([*simplest.values(), *self._leaders(reach, searched)])
         for _ in range(TUNED.climbs):
-            before = self.least
-            leaders = self._leaders(TUNED.hopeful, self.ranked(_is_gp))
-            larger = [_larger(c.model) for c in leaders if c.model.training == self.training]
+            leaders = self._leaders(reach, self.ranked(_is_gp))
+            climbers = [each for each in leaders if each.model.training == self.training]
+            larger = [_larger(each.model) for each in climbers]
             fresh = self._enter(Candidate(m) for m in larger if self._affords_model(m))
+            goal = TUNED.worthwhile * self._room * self.least
             self._deepen([*leaders, *fresh])
-            if self.least > TUNED.worthwhile * before:
+            keys = set(map(_key, fresh))
+            if not any(c.error(self.horizon) < goal for c in self.tried if _key(c) in keys):
                 break
+
+    @property
+    def _room(self) -> float:
+        """The ratio of errors that the rows which no round has used yet may make up."""
+        share = min(1, len(self.contest.records.y) / (2 * TUNED.most_rows))
+        return float(TUNED.hopeful**share)
 
     def _affords_model(self, model: GPNOE | GPSSM) -> bool:
         if isinstance(model, GPNOE):
@@ -223,9 +232,10 @@ class Tournament:
         return q <= self.contest.records.y.shape[1] + TUNED.most_hidden and self._affords(q)
 
     def final(self) -> None:
-        """All rows and centres for the best GP, if it has a chance."""
-        if (best := self._simplest(_is_gp)).searches and self.lead_of_gps() > TUNED.worthwhile:
-            self._replace([best], grown)
+        """All rows and centres for the GPs that have a chance."""
+        leaders = self._leaders(self._room / TUNED.worthwhile, self.ranked(_is_gp))
+        hopefuls = [each for each in leaders if each.searches]
+        self._replace(sorted(hopefuls, key=lambda each: each.error(self.horizon))[:2], grown)
 
     def constant(self) -> None:
         """The training mean, which a model without skill can fall far behind."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastgp._core._blas import matmul
 from fastgp._util.errors import DataWarning, FastGPWarning
-from fastgp.dynamics._records.findings import label_of
+from fastgp.dynamics._records.findings import count_of, label_of
 from fastgp.dynamics._records.records import Records
 from fastgp.dynamics._train.assembly import Outcome
 from fastgp.dynamics._train.constants import TUNED
@@ -76,7 +76,7 @@ def _of_errors(records: Records, outcome: Outcome) -> Iterator[Doubt]:
         yield Doubt(
             f"The fit is poor: on {_output(records, column)}, its error is {errors[column]:.0%} of "
             "the standard deviation. Noise, an input that was not logged, a dead time or too low "
-            "an order can cause that; fastgp.identify searches the last two.",
+            "an order can cause that. Log longer, with larger and faster changes of the input.",
             FastGPWarning if errors.mean() > TUNED.unpredictable else None,
         )
 
@@ -120,7 +120,7 @@ def _of_length(records: Records, outcome: Outcome) -> Iterator[Doubt]:
     memory = correlation_time(y[None], len(y)).max()
     if rows < max(_ROWS_A_COLUMN * outcome.system.posterior.d, _FEW * memory, 100):
         yield Doubt(
-            f"There are few rows: {rows}, for a map of {outcome.system.posterior.d} columns and "
-            f"outputs that remember about {memory:.0f} rows. The errors above are rough, and a "
-            "longer record would help."
+            f"There are few rows: {rows} measured ones, for a map of {outcome.system.posterior.d} columns and "
+            f"outputs that remember about {count_of(round(memory), 'row')}. The errors above are "
+            "rough, and a longer record would help."
         )
