@@ -33,8 +33,7 @@ def learn_more(model: Any, u: Any, y: Any, budget: int | None) -> None:
     page = dataclasses.replace(
         page,
         summary=(form, *history, sentence_of(system, records, before, after)),
-        findings=records.findings,
-        doubts=tuple(dict.fromkeys(page.doubts + records.cures)),
+        findings=records.findings + records.cures,
         ignored_y=records.ignored_y,
         ignored_u=records.ignored_u,
     )

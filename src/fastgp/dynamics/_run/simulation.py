@@ -54,7 +54,9 @@ class Results(NamedTuple):
 
 def is_brief(system: System, runs: int, steps: int) -> bool:
     """Whether runs of the mean would make one piece, which takes all of its steps at once."""
-    limit = _SECONDS_AT_A_TIME if runs == 1 or get_num_threads() == 1 else _SHORTEST_PIECE
+    limit = _SECONDS_AT_A_TIME
+    if runs > 1:  # In the vector lanes, a step takes a third of its time.
+        limit = 3 * limit if get_num_threads() == 1 else _SHORTEST_PIECE
     return (
         0 < runs * steps * system.seconds_a_step < limit
         and runs <= _MOST_ROWS
