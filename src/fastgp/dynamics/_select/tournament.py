@@ -239,8 +239,8 @@ class Tournament:
 
     def constant(self) -> None:
         """The training mean, which a model without skill can fall far behind."""
-        more = {"training": "one-step", "kernel": Constant(), "mean": "constant"}
-        self._enter([Candidate(self._model(GPNOE, 1, 1, **more))])
+        model = self._model(GPNOE, 1, 1, training="one-step", kernel=Constant(), mean="constant")
+        self._enter([Candidate(model)])
 
     def _leaders(self, factor: float, ranked: Sequence[Candidate]) -> list[Candidate]:
         """The first of each family and training, if its error is within a factor of the least."""

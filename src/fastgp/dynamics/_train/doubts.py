@@ -120,7 +120,8 @@ def _of_length(records: Records, outcome: Outcome) -> Iterator[Doubt]:
     memory = correlation_time(y[None], len(y)).max()
     if rows < max(_ROWS_A_COLUMN * outcome.system.posterior.d, _FEW * memory, 100):
         yield Doubt(
-            f"There are few rows: {rows} measured ones, for a map of {outcome.system.posterior.d} columns and "
-            f"outputs that remember about {count_of(round(memory), 'row')}. The errors above are "
-            "rough, and a longer record would help."
+            f"There are few rows: {rows} measured ones, for a map of "
+            f"{outcome.system.posterior.d} columns and outputs that remember about "
+            f"{count_of(round(memory), 'row')}. The errors above are rough, and a longer record "
+            "would help."
         )
