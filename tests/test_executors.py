@@ -1,6 +1,8 @@
 """Work that is handed to other processes gives the local results, bit for bit."""
 
+import ctypes
 import multiprocessing
+import sys
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -40,6 +42,8 @@ def workers(request, tmp_path_factory):
             yield pool
         return
     distributed = pytest.importorskip("distributed")
+    if sys.platform == "win32" and hasattr(ctypes.windll.ntdll, "wine_get_version"):
+        pytest.skip("Dask waits for ever for a clock as coarse as Windows', and Wine's is finer.")
     # The scheduler and the workers serve health checks over HTTP even without a dashboard.
     cluster = distributed.LocalCluster(
         n_workers=2,

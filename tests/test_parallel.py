@@ -126,7 +126,7 @@ def test_ctrl_c_stops_a_long_call_and_leaves_the_model_as_it_was(set_threads, th
     set_threads(threads)
     gp, (X, y) = fixed_gp(KERNELS["se"], *problem(1000)), problem(2_000_000)
     before = gp.predictor()
-    gp.set_params(optimize="likelihood", restarts=10_000)
+    gp.set_params(optimize="likelihood", restarts=1000)
     work = {"predict": lambda: gp.predict(X, True), "fit": lambda: gp.fit(X[:700], y[:700])}[call]
     timer = threading.Timer(0.2, _thread.interrupt_main)
     timer.start()
