@@ -30,7 +30,7 @@ default_role = "py:obj"
 autodoc_typehints = "none"  # The docstrings give the types, with their shapes.
 autosummary_ignore_module_all = False
 napoleon_google_docstring = False
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]  # It allows "mean, var : ndarray".
 napoleon_use_rtype = False
 
 html_theme = "furo"
@@ -70,6 +70,11 @@ def join_ranges(app: Sphinx, kind: str, name: str, _: object, options: object, l
     lines[:1] = [line.replace(" .. ", "..") for line in lines[:1]]
 
 
+def is_bare_field(app: Sphinx, kind: str, name: str, member: object, *_: object) -> bool | None:
+    """A named tuple's fields are described under Attributes."""
+    return (member.__doc__ or "").startswith("Alias for field") or None
+
+
 def write_formula(writer: HTML5Translator, node: nodes.Element) -> None:
     """Browsers draw MathML themselves, so formulas need no script and no network."""
     latex = node.astext().replace(r"\ln ", r"\ln\, ")  # The converter leaves no space there.
@@ -90,4 +95,5 @@ def setup(app: Sphinx) -> None:
     app.connect("source-read", add_menu)
     app.connect("doctree-read", link_names)
     app.connect("autodoc-process-docstring", join_ranges)
+    app.connect("autodoc-skip-member", is_bare_field)
     app.connect("build-finished", add_front_page)
