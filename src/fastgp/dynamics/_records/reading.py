@@ -220,8 +220,8 @@ def _check_not_empty(signals: np.ndarray, labels: list[str], where: str) -> None
     for label, empty in zip(labels, np.isnan(signals).all(axis=0), strict=True):
         if empty:
             raise ValueError(
-                f"There is no value {where} in {label}: every row is NaN or missing. Drop that "
-                "column, or pass a record in which it was measured."
+                f"There is no value {where} in {label}: every row is NaN or missing. Pass a "
+                "record in which it was measured, or fit a model without that column."
             )
 
 

@@ -112,6 +112,7 @@ class Tournament:
                 self._enter([Candidate(model, is_arx=True, is_stable=False)])
         if all(beats(found[brief], found[self.delays], horizon) for horizon in (1, FAR)):
             self.delays = brief
+        self.tried = [each for each in self.tried if each.problem.lags.delays == self.delays]
 
     def linear_models(self) -> None:
         """State-space models of rising order, while that gains or the regression is far ahead."""
@@ -243,10 +244,18 @@ class Tournament:
         self._enter([Candidate(model)])
 
     def _leaders(self, factor: float, ranked: Sequence[Candidate]) -> list[Candidate]:
-        """The first of each family and training, if its error is within a factor of the least."""
-        reach = factor * self.least
-        firsts = {(type(each.model), each.model.training): each for each in reversed(ranked)}
-        return [each for each in firsts.values() if each.error(self.horizon) < reach]
+        """One of each family and training, if its error is within a factor of the least.
+
+        It is the best, or on a long record a larger one close behind, which gains more from rows.
+        """
+        groups: dict[tuple[type, str], list[Candidate]] = {}
+        for each in ranked:
+            groups.setdefault((type(each.model), each.model.training), []).append(each)
+        horizon, leaders = self.horizon, []
+        for group in groups.values():
+            reach = self._room**0.5 * group[0].error(horizon)
+            leaders.append(max((c for c in group if c.error(horizon) <= reach), key=_size))
+        return [each for each in leaders if each.error(horizon) < factor * self.least]
 
     def _deepen(self, candidates: Iterable[Candidate]) -> None:
         fresh = [each for each in dict.fromkeys(candidates) if _key(each) not in self.deep]

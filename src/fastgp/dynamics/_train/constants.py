@@ -20,6 +20,7 @@ class Constants:
 
     # Rounds. The counts of rows and steps bound the time; more gain little until `grow`.
     first_rows: int = 3000  # sampled for a round; `grow` doubles them
+    sampled_share: int = 16  # or one row in so many, up to twice that
     most_rows: int = 16_000
     linear_rows: int = 8000  # for the linear start, whose rounds are cheap
     steps: int = 12  # of Gauss-Newton in a round, after which the prior is out of date

@@ -52,6 +52,12 @@ class Search:
         """The share of the error that a round must get below. Most of an innovation is noise."""
         return TUNED.worthwhile_innovation if self.problem.filtered else TUNED.worthwhile
 
+    @property
+    def first_rows(self) -> int:
+        """The sample of a round before `grow`. A very long record can afford a larger one."""
+        share = count_steps(self.problem.spans) // TUNED.sampled_share
+        return min(max(TUNED.first_rows, share), 2 * TUNED.first_rows)
+
     def reporting_to(self, advance: Callable[[], None]) -> Search:
         return dataclasses.replace(
             self, settings=dataclasses.replace(self.settings, advance=advance)
@@ -65,7 +71,7 @@ class Search:
     def after_round(self, iterate: Iterate, length: int = 0, rows: int = 0) -> Search:
         """With one more round from `iterate`. By default its segments and rows are the first's."""
         mean = iterate.transition.mean if iterate.prior else self.prior_mean(iterate)
-        length, rows = length or segment_length(self.problem), rows or TUNED.first_rows
+        length, rows = length or segment_length(self.problem), rows or self.first_rows
         iterates = one_round(self.problem, self.settings, iterate, mean, length, rows)
         leaders, latest = self.leaders.following(iterates)
         return dataclasses.replace(self, latest=latest, leaders=leaders)
@@ -133,7 +139,7 @@ def _one_step_start(search: Search) -> Iterate:
     fit = linear_iterate(measured, settings, first, states, states[: problem.q, :0])
     mean, settings = search.prior_mean(plain), dataclasses.replace(settings, noise=None)
     for _ in range(2):
-        *_, fit = one_round(measured, settings, fit, mean, 1, TUNED.first_rows // max(2, problem.q))
+        *_, fit = one_round(measured, settings, fit, mean, 1, search.first_rows // max(2, problem.q))
     transition = plain.transition.reset(fit.transition.mean, fit.transition.features)
     transition.weights[: transition.size] = fit.transition.weights
     return dataclasses.replace(plain, transition=transition, prior=fit.prior)
@@ -154,7 +160,7 @@ def bridge_gaps(search: Search) -> Search:
 
 def grow(search: Search) -> Search:
     """Go on from the best iterate with more rows and centres, while that pays."""
-    iterate, rows = search.leaders.best, TUNED.first_rows
+    iterate, rows = search.leaders.best, search.first_rows
     for _ in range(0 if search.is_linear else TUNED.most_rounds):
         before, rows = search.error, min(2 * rows, TUNED.most_rows)
         search = search.after_round(iterate, iterate.ran.length, rows)
