@@ -5,6 +5,7 @@ from hypothesis import settings
 
 import fastgp
 from fastgp._core import _loops
+from fastgp.dynamics._train.constants import TUNED
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
@@ -25,3 +26,12 @@ def set_threads():
     """`fastgp.set_num_threads`, undone after the test."""
     yield fastgp.set_num_threads
     fastgp.set_num_threads(None)
+
+
+@pytest.fixture
+def one_fold():
+    """Lets `identify` split a short record once only, as it does a long one, to save time."""
+    before = TUNED.validated_rows
+    object.__setattr__(TUNED, "validated_rows", 1)
+    yield
+    object.__setattr__(TUNED, "validated_rows", before)

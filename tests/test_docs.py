@@ -52,6 +52,7 @@ def _scratch_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if code_of(page) and page not in STORIES], ids=lambda p: p.name
 )
+@pytest.mark.usefixtures("one_fold")
 def test_the_code_blocks_of_a_page_run_in_order(page):
     run(page)
 

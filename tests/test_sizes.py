@@ -18,7 +18,7 @@ MILLION, WIDE = np.zeros((10**6, 1)), np.zeros((10**6, 2))
 AXES = dict.fromkeys(["variance", "lengthscale", "noise_variance"], np.ones(1000))
 
 CALLS = {
-    "restarts is 1001": lambda: GPRegressor(restarts=1001).fit(X, y),
+    "restarts is 1000001": lambda: GPRegressor(restarts=10**6 + 1).fit(X, y),
     "restarts is": lambda: SparseGPRegressor(restarts=10**10).fit(X, y),
     "max_moves is": lambda: SparseGPRegressor(max_moves=10**10).fit(X, y),
     "folds is": lambda: GPRegressor(optimize="kfold", folds=10**10).fit(X, y),

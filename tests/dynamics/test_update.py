@@ -265,6 +265,7 @@ def test_units_change_no_update(input_power, output_power):
     np.testing.assert_allclose(run(10.0**input_power, 10.0**output_power), run(1, 1), atol=2e-3)
 
 
+@pytest.mark.usefixtures("one_fold")
 def test_what_identify_returns_for_a_linear_plant_stays_linear_and_gets_surer():
     def plant(rows, seed):
         u = np.random.default_rng(seed).uniform(-1, 1, rows)

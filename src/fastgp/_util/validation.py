@@ -11,7 +11,7 @@ from fastgp._util.typing import Array, Seed
 
 Names = tuple[str, ...] | None
 
-MOST_RESTARTS = 1000
+MOST_RESTARTS = 1_000_000
 
 
 def as_floats(value: Any, name: str, gaps: bool = False) -> Array:

@@ -44,7 +44,7 @@ class GPRegressor(Regressor):
     optimize : {"likelihood", "loo", "kfold", None}
         The log probability that tuning maximises. None keeps the hyperparameters.
     restarts : int
-        The number of further searches, from random starts; at most 1,000.
+        The number of further searches, from random starts; at most 1,000,000.
     random_state : int, Generator or None
         Seeds the restarts and the folds.
     folds : int or array_like of shape (n,)

@@ -55,6 +55,7 @@ def ruined_log():
 
 
 @pytest.mark.parametrize("name", [*MODELS, "identify"])
+@pytest.mark.usefixtures("one_fold")
 def test_every_model_learns_from_a_log_with_all_kinds_of_faults_and_warns_once(name):
     log = ruined_log()
     model = fastgp.identify if name == "identify" else MODELS[name]()

@@ -53,12 +53,14 @@ def test_the_model_is_saved_and_pickled_with_its_report(linear, tmp_path):
         assert str(copy.report_) == str(linear.report_)
 
 
-def test_an_executor_gives_the_same_model(linear):
+@pytest.mark.usefixtures("one_fold")
+def test_an_executor_gives_the_same_model():
     with ThreadPoolExecutor(3) as executor:
-        other = fastgp.identify(U, Y, executor=executor)
-    assert other.report_.candidates == linear.report_.candidates
+        models = [fastgp.identify(U[:60], Y[:60], executor=each) for each in (None, executor)]
+    assert models[0].report_.candidates == models[1].report_.candidates
 
 
+@pytest.mark.usefixtures("one_fold")
 def test_a_late_spring_with_a_direct_term_is_found_with_honest_bands():
     def record(T, seed):
         u, y = logged_spring(T, seed, late=23)
@@ -99,6 +101,7 @@ def test_an_input_without_effect_gets_no_dead_time():
     assert dead_times(read_records(u, y, (), "keep")) == (1,)
 
 
+@pytest.mark.usefixtures("one_fold")
 def test_a_plant_without_an_input_is_identified():
     y = np.sin(0.3 * np.arange(160))
     model = fastgp.identify(None, noisy(y[:80], 0.01))

@@ -139,7 +139,9 @@ def _one_step_start(search: Search) -> Iterate:
     fit = linear_iterate(measured, settings, first, states, states[: problem.q, :0])
     mean, settings = search.prior_mean(plain), dataclasses.replace(settings, noise=None)
     for _ in range(2):
-        *_, fit = one_round(measured, settings, fit, mean, 1, search.first_rows // max(2, problem.q))
+        *_, fit = one_round(
+            measured, settings, fit, mean, 1, search.first_rows // max(2, problem.q)
+        )
     transition = plain.transition.reset(fit.transition.mean, fit.transition.features)
     transition.weights[: transition.size] = fit.transition.weights
     return dataclasses.replace(plain, transition=transition, prior=fit.prior)
