@@ -21,7 +21,20 @@ int main(int argc, char **argv)
 {
     LONG (*spawn)(char **argv, int wait) =
         (void *)GetProcAddress(GetModuleHandleA("ntdll"), "__wine_unix_spawnvp");
-    argv[0] = COMPILER;
-    for (int i = 1; i < argc; i++) argv[i] = for_linux(argv[i]);
-    return spawn(argv, TRUE);
+    /* Linux programs cannot write to Windows pipes, so the messages go through a file. */
+    char log[MAX_PATH], **command = calloc(argc + 4, sizeof *command);
+    sprintf(log, "C:/compiler-%lu.log", GetCurrentProcessId());
+    command[0] = "sh";
+    command[1] = "-c";
+    command[2] = "exec " COMPILER " \"$@\" > \"$0\" 2>&1";
+    command[3] = for_linux(log);
+    for (int i = 1; i < argc; i++) command[i + 3] = for_linux(argv[i]);
+    int status = spawn(command, TRUE);
+
+    FILE *messages = fopen(log, "r");
+    if (!messages) return 1;
+    for (int c; (c = getc(messages)) != EOF;) putc(c, stderr);
+    fclose(messages);
+    remove(log);
+    return status;
 }

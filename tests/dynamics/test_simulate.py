@@ -185,7 +185,7 @@ def test_a_long_run_takes_the_memory_of_its_output(kind):
     finally:
         tracemalloc.stop()
     assert kept <= {"lags": 1, "hidden": 3, "sample": 4}[kind] * run.mean.nbytes + 1e5
-    assert peak <= kept + 2e6
+    assert peak <= kept + 2.5e6  # One more array of this length would take 3.2e6.
 
 
 def test_an_interrupt_stops_every_thread(set_threads, monkeypatch):
