@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 import fastgp
+from bench.hardening import position
 
 ROUNDS, CALLS = 15, 200
 
@@ -25,12 +26,8 @@ def spring(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A mass on a hardening spring, behind a saturating actuator and a noisy sensor."""
     rng = np.random.default_rng(seed)
-    u, y, x, v = np.repeat(rng.uniform(-size, size, rows // 6), 6), np.empty(rows), 0.0, 0.0
-    for t in range(rows):
-        y[t] = x
-        v += 0.3 * (1.5 * np.tanh(u[t]) - 0.8 * v - 0.5 * x - x**3)
-        x += 0.3 * v
-    return u, y + noise * rng.standard_normal(rows)
+    u = np.repeat(rng.uniform(-size, size, rows // 6), 6)
+    return u, position(u) + noise * rng.standard_normal(rows)
 
 
 def in_filterpy(model: fastgp.GPSSM) -> Callable[[float, float], float]:

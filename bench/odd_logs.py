@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.signal import lfilter
 
+from bench.hardening import position as spring
 from fastgp._util.typing import Array
 
 Rng = np.random.Generator
@@ -34,16 +35,6 @@ def pulses(rng: Rng, T: int) -> Array:
     u, count = np.zeros(T), rng.integers(1, T // 40)
     u[rng.integers(10, T - 50, count)] = rng.uniform(3, 10, count) * rng.choice([-1, 1], count)
     return u
-
-
-def spring(u: Array) -> Array:
-    """The position of a mass on a hardening spring, pushed by a force that saturates."""
-    y, x, v = np.empty(len(u)), 0.0, 0.0
-    for t, force in enumerate((1.5 * np.tanh(u)).tolist()):
-        y[t] = x
-        v += 0.3 * (force - 0.8 * v - 0.5 * x - x**3)
-        x += 0.3 * v
-    return y
 
 
 def pendulum(u: Array) -> Array:

@@ -12,23 +12,13 @@ import numpy as np
 from scipy.linalg import block_diag
 
 import fastgp
+from bench.hardening import spring
 from fastgp._util.typing import Array
 from fastgp.kernels._program import flatten
 
 UNTRAINED = {"GPNOE()": fastgp.GPNOE, "GPSSM(n_states=4)": functools.partial(fastgp.GPSSM, 4)}
 ROWS = 1200
 SHARED = "BENCH_MODELS"  # This variable may name a folder in which processes share the models.
-
-
-def spring(steps: int, seed: int) -> tuple[Array, Array]:
-    """The force on the spring, and its position with 3% of noise."""
-    rng = np.random.default_rng(seed)
-    u, y, x, v = rng.uniform(-1.5, 1.5, steps // 6 + 1).repeat(6)[:steps], np.empty(steps), 0.0, 0.0
-    for t in range(steps):
-        y[t] = x
-        v += 0.3 * (1.5 * np.tanh(u[t]) - 0.8 * v - 0.5 * x - x**3)
-        x += 0.3 * v
-    return u, y + 0.03 * y.std() * rng.standard_normal(steps)
 
 
 @functools.cache

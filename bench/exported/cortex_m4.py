@@ -14,7 +14,8 @@ from pathlib import Path
 import numpy as np
 
 import fastgp
-from bench.exported import MODELS, spring, trained
+from bench.exported import MODELS, trained
+from bench.hardening import spring
 
 TOLERANCE = 0.3
 STEPS, KNOWN_INSTRUCTIONS = 300, 2_000_000

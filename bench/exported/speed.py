@@ -20,7 +20,8 @@ from pathlib import Path
 import numpy as np
 
 import fastgp
-from bench.exported import MODELS, spring
+from bench.exported import MODELS
+from bench.hardening import spring
 
 OPTIONS = ("-O2", "-O3 -march=native")
 STEPS, ROUNDS = 1000, 100
