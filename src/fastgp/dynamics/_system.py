@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from fastgp._gp.posterior import Posterior
 from fastgp._util.frozen import Frozen
 from fastgp._util.typing import Array
@@ -126,3 +128,8 @@ def _split(kernel: Kernel) -> tuple[Kernel, Kernel | None]:
         return kernel, None
     *fitted, added = kernel.parts
     return Sum(*fitted) if len(fitted) > 1 else fitted[0], added
+
+
+def companion(slope: Array, n: int) -> Array:
+    """The matrix (n, n) that moves a shift register of n numbers, from df/dz (q, d)."""
+    return np.vstack([np.eye(n)[len(slope) :], slope[:, :n]])

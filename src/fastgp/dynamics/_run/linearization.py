@@ -15,8 +15,8 @@ from fastgp.dynamics._run.divergence import check_observed
 from fastgp.dynamics._run.outputs import fed_through, observation_of, observed, wrap_angles
 from fastgp.dynamics._run.signals import read_row
 from fastgp.dynamics._run.start import as_registers
-from fastgp.dynamics._run.steady import companion, steady_state
-from fastgp.dynamics._system import System
+from fastgp.dynamics._run.steady import steady_state
+from fastgp.dynamics._system import System, companion
 
 if TYPE_CHECKING:
     import control
@@ -148,7 +148,7 @@ def linearize_at(system: System, u: Any, x: Any) -> Linearization:
     ]
     slopes = system.posterior.predictor.jacobian(np.concatenate([x, u, u])[[*range(n), *read]])
     step = np.zeros((size, size + 2 * width))
-    step[:n, :n], step[n - q : n, read] = companion(system, slopes), slopes[:, n:]
+    step[:n, :n], step[n - q : n, read] = companion(slopes, n), slopes[:, n:]
     step[np.arange(n, size), [column[age - 1, j] for age, j in held]] = 1
     A, B, at_once = np.split(step, [size, size + width], axis=1)
 

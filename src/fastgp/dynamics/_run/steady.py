@@ -9,7 +9,7 @@ from fastgp._util.errors import UndefinedMeanError, warn
 from fastgp._util.typing import Array
 from fastgp.dynamics._run.gaussian import prior_of, root_of
 from fastgp.dynamics._run.outputs import gaps_between
-from fastgp.dynamics._system import System
+from fastgp.dynamics._system import System, companion
 
 _STARTS = 40
 _MOST_LISTED = 4
@@ -52,12 +52,6 @@ def steady_state(system: System, u: Array) -> Array:
             "states, so the model is guessing. Choose u in the training range, or pass x."
         )
     return np.tile(found[0], system.n_out)
-
-
-def companion(system: System, slopes: Array) -> Array:
-    """The Jacobian of the next register in the present one, given the slopes (q, d) of f."""
-    size = system.n_out * system.q
-    return np.vstack([np.eye(size)[system.q :], slopes[:, :size]])
 
 
 class _Rest:
@@ -113,4 +107,5 @@ class _Rest:
 
     def is_stable(self, w: Array) -> bool:
         slopes = self.system.posterior.predictor.jacobian(self.point(w))
-        return bool(abs(np.linalg.eigvals(companion(self.system, slopes))).max() < 1 - 1e-9)
+        step = companion(slopes, self.system.n_out * self.system.q)
+        return bool(abs(np.linalg.eigvals(step)).max() < 1 - 1e-9)

@@ -100,7 +100,8 @@ def screened(contest: Contest, candidate: Candidate, advance: Advance = do_nothi
 def deepened(contest: Contest, candidate: Candidate, advance: Advance = do_nothing) -> Candidate:
     """A screened candidate after enough training to rank it among the best."""
     if candidate.model.training == "one-step":
-        return _regressed(contest, candidate, 0, advance)
+        has_seen_all = len(contest.records.y) <= TUNED.screened_rows
+        return candidate if has_seen_all else _regressed(contest, candidate, 0, advance)
     return _searched(candidate, [deepen(s.reporting_to(advance)) for s in candidate.searches])
 
 

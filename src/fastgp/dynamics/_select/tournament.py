@@ -284,7 +284,7 @@ def _changed(model: Any, **changes: Any) -> Any:
 
 
 def _larger(model: Any) -> Any:
-    """The model with half as many states again, or twice the lags."""
+    """The model with one or two more states, or twice the lags."""
     if isinstance(model, GPNOE):
         more = {"n_out": 2 * model.n_out, "n_in": model.n_in + model.n_out}
     else:

@@ -15,8 +15,6 @@ One-step training is a regression (`one_step`).
 
 from __future__ import annotations
 
-import numpy as np
-
 from fastgp.dynamics._records.records import Records
 from fastgp.dynamics._report import Training
 from fastgp.dynamics._train import stages
@@ -53,9 +51,8 @@ def complete(search: Search, free_runs: Score | None = None) -> Outcome:
     start, kept, last = (score.rmse for score in scores)
     training = Training(start, kept, last, validation.steps(leaders.horizon), leaders.iterations)
 
-    is_unstable = problem.limit == np.inf and not problem.records.angles
     horizon = FAR if problem.filtered else leaders.horizon
-    if not (problem.filtered and is_unstable):  # Such a plant has no free run.
+    if not (problem.filtered and problem.is_unstable):  # Such a plant has no free run.
         score = free_runs if horizon == FAR else None
         system = with_drift(system, validation, leaders.best, horizon, score)
     return Outcome(system, scores[1], scores[0], leaders.horizon, validation.is_held_out, training)

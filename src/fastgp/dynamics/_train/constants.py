@@ -33,6 +33,7 @@ class Constants:
     most_rounds: int = 6  # of `grow`
     lagging: float = 3.0  # a start whose error is so many times the best one's is given up
     complete: float = 0.95  # with a smaller share of y measured, a filter needs `bridge_gaps`
+    process_share: float = 1e-3  # of the linear start's process noise, with which that begins
 
     # The prior
     hyperprior: float = 3.0  # the deviation of a hyperparameter's logarithm; it is the step too

@@ -14,13 +14,14 @@ from fastgp._util.typing import Array
 from fastgp.dynamics._records.records import Records
 from fastgp.dynamics._records.spans import Lags, Span, count_steps, lagged, regressors, rows_of
 from fastgp.dynamics._run.observation import Observation
+from fastgp.dynamics._system import companion
 from fastgp.dynamics._train.arx import Arx, arx_lags, fit_arx
 from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.inversion import invert
 from fastgp.dynamics._train.least_squares import ridge, standardized
 from fastgp.dynamics._train.problem import Structure
 from fastgp.dynamics._train.shooting import Segments
-from fastgp.dynamics._train.stability import companion, damped
+from fastgp.dynamics._train.stability import damped
 from fastgp.dynamics._train.transition import Transition, defined_everywhere
 
 _ROWS_AT_A_TIME = 8192

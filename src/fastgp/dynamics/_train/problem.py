@@ -70,6 +70,11 @@ class Problem:
     def hidden(self) -> bool:
         return self.structure.observation is not None
 
+    @property
+    def is_unstable(self) -> bool:
+        """Whether the record made training lift the limit on the poles. Angles never have one."""
+        return self.limit == np.inf and not self.records.angles
+
     @cached_property
     def sensor(self) -> Observation:
         given = self.structure.observation if self.hidden else np.eye(self.q)

@@ -11,14 +11,10 @@ import scipy
 
 from fastgp._core._triangular import Triangular
 from fastgp._util.typing import Array
+from fastgp.dynamics._system import companion
 from fastgp.dynamics._train.transition import Transition
 
 _MOST_CORRECTIONS = 16
-
-
-def companion(slope: Array, n: int) -> Array:
-    """The matrix (n, n) that moves the shift register, from df/dz (q, d)."""
-    return np.vstack([np.eye(n)[len(slope) :], slope[:, :n]])
 
 
 def radius(slope: Array, n: int) -> float:

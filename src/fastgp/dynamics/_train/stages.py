@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -150,13 +149,12 @@ def _one_step_start(search: Search) -> Iterate:
 def bridge_gaps(search: Search) -> Search:
     """A third start for a filter that has gaps to cross: the model trained on its free run."""
     problem, noises = search.problem, search.start.noises
-    is_unstable = problem.limit == math.inf and not problem.records.angles
-    if noises is None or is_unstable or problem.records.measured.mean() > TUNED.complete:
+    if noises is None or problem.is_unstable or problem.records.measured.mean() > TUNED.complete:
         return search
     settings = dataclasses.replace(search.settings, training="simulation")
     free = initialize(problem.records, problem.structure, settings, problem.held)
     best = start_again(refine(free)).leaders.best
-    noises = Noises(TUNED.feedback_share * np.diag(noises.process.diagonal()), best.ran.rms**2)
+    noises = Noises(TUNED.process_share * np.diag(noises.process.diagonal()), best.ran.rms**2)
     return refine(search.after_round(dataclasses.replace(best, noises=noises)))
 
 
