@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, wraps
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from fastgp._util.errors import DataWarning, warn
 from fastgp._util.typing import Array, Indices
 from fastgp._util.validation import Names
 from fastgp.dynamics._records.spans import Span
+
+T = TypeVar("T")
 
 
 class Source(NamedTuple):
@@ -64,6 +67,13 @@ class Records:
     def spread(self) -> Array:
         return spread_of(self.filled)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_memo"}
+
+    @cached_property
+    def _memo(self) -> dict[Any, Any]:
+        return {}
+
     def spans(self, history: int) -> list[Span]:
         """All that the records can predict after `history` rows. Short `pieces` are left out."""
         ends, spans = np.cumsum(self.lengths).tolist(), []
@@ -91,6 +101,22 @@ class Records:
         padded = np.vstack([values, np.full(values.shape[1], np.nan)])
         parts = [padded[rows, 0] if self.flat else padded[rows] for rows, _ in self.sources]
         return parts if self.several else parts[0]
+
+
+def remembered(function: Callable[..., T]) -> Callable[..., T]:
+    """`function` of some records, whose results last as long as they do. Many models share them."""
+
+    @wraps(function)
+    def recall(records: Records, *arguments: Any) -> T:
+        key = (
+            function.__name__,
+            *(a.tobytes() if isinstance(a, np.ndarray) else a for a in arguments),
+        )
+        if key not in records._memo:
+            records._memo[key] = function(records, *arguments)
+        return cast(T, records._memo[key])
+
+    return recall
 
 
 def warn_of(records: Records) -> None:

@@ -21,7 +21,7 @@ from fastgp.dynamics._train.least_squares import correlation_time
 from fastgp.dynamics._train.one_step import as_iterate, regress
 from fastgp.dynamics._train.problem import ROUNDING, Problem
 from fastgp.dynamics._train.settings import do_nothing
-from fastgp.dynamics._train.stages import Search, grow, initialize
+from fastgp.dynamics._train.stages import Search, finish, grow, initialize
 from fastgp.dynamics._train.validation import FAR, Score, Validation
 
 Advance = Callable[[], None]
@@ -43,10 +43,17 @@ class Candidate:
     was_stabilized: bool = False  # whether the regression's own poles had to be moved
     searches: tuple[Search, ...] = ()  # one for each fold, unless it is a regression
     fits: tuple[tuple[Validation, Iterate], ...] = ()
+    finals: tuple[tuple[Validation, Iterate], ...] = ()  # those, trained on all rows
+    fold: int = 0  # that the first of the `finals` came from
 
     @property
     def is_linear(self) -> bool:
         return self.is_arx or self.model.kernel is not None
+
+    @property
+    def has_free_run(self) -> bool:
+        """Whether it is stable, so that any input can be tried on it."""
+        return self.is_stable and not any(each.problem.is_unstable for each in self.searches)
 
     @property
     def problem(self) -> Problem:
@@ -76,17 +83,29 @@ class Candidate:
             self._scores[horizon] = Score.pooled([judge(fit, horizon) for judge, fit in self.fits])
         return self._scores[horizon]
 
-    def error(self, horizon: int = FAR) -> float:
-        return max(float(self.score(horizon).by_output.mean()), ROUNDING)
+    @cached_property
+    def _throughout(self) -> Score:
+        return Score.pooled([judge.throughout(fit) for judge, fit in self.fits])
 
-    def best_search(self) -> Search:
-        """That of the fold whose model does best on all rows."""
+    def strict(self, horizon: int = FAR) -> Score:
+        """`score`, or that of runs through all rows if it is worse; see `Validation.strict`."""
+        scores = [self.score(horizon), *([self._throughout] if horizon == FAR else [])]
+        return max(scores, key=lambda score: score.by_output.mean())
+
+    def error(self, horizon: int = FAR) -> float:
+        return max(float(self.strict(horizon).by_output.mean()), ROUNDING)
+
+    def final(self, advance: Advance) -> tuple[Search, Iterate]:
+        """The first of the `finals`, or else one from the fold that does best on all rows."""
+        if self.finals:
+            return self.searches[self.fold].reporting_to(advance), self.finals[0][1]
 
         def error(search: Search) -> float:
             judge = Validation(dataclasses.replace(search.problem, held=()))
             return judge(search.leaders.best, self.searches[0].leaders.horizon).rmse
 
-        return min(self.searches, key=error)
+        search = min(self.searches, key=error).reporting_to(advance)
+        return search, finish(search)
 
 
 def screened(contest: Contest, candidate: Candidate, advance: Advance = do_nothing) -> Candidate:
@@ -108,6 +127,16 @@ def deepened(contest: Contest, candidate: Candidate, advance: Advance = do_nothi
 def grown(candidate: Candidate, advance: Advance = do_nothing) -> Candidate:
     """A deepened candidate after all training that the validation rows judge."""
     return _searched(candidate, [grow(s.reporting_to(advance)) for s in candidate.searches])
+
+
+def finished(contest: Contest, candidate: Candidate, advance: Advance = do_nothing) -> Candidate:
+    """The candidate with its `finals`."""
+    if not candidate.searches:
+        whole = _regressed(Contest(contest.records, ((),)), candidate, 0, advance)
+        return dataclasses.replace(candidate, finals=whole.fits)
+    iterates = [finish(search.reporting_to(advance)) for search in candidate.searches]
+    finals = tuple((Validation(each.ran.segments.problem), each) for each in iterates)
+    return dataclasses.replace(candidate, finals=finals)
 
 
 def _regressed(
@@ -134,19 +163,25 @@ def _searched(candidate: Candidate, searches: list[Search]) -> Candidate:
 
 
 def _scored(candidate: Candidate) -> Candidate:
-    candidate.score()  # here, where the work is shared out
+    candidate.error()  # here, where the work is shared out
     return candidate
 
 
 def beats(challenger: Candidate, holder: Candidate, horizon: int) -> bool:
-    """Whether its error is smaller by a margin, and by a standard error of their difference."""
-    if not challenger.error(horizon) < (1 - TUNED.margin) * holder.error(horizon):
-        return False
+    """Whether its error is far smaller, or by a margin and a standard error of the difference."""
+    ratio = holder.error(horizon) / challenger.error(horizon)
+    if not 1 + TUNED.margin < ratio < TUNED.clear_lead:
+        return ratio >= TUNED.clear_lead
+    return lead(challenger, holder, horizon) > 1
+
+
+def lead(challenger: Candidate, holder: Candidate, horizon: int) -> float:
+    """By how many standard errors its squared errors are smaller, row for row."""
     count = len(holder.fits[0][1].earlier_states)
     old, new = (each.score(horizon).on_rows(count) for each in (holder, challenger))
     gains = np.nan_to_num(old**2 - new**2) / np.maximum(holder.score(horizon).by_output, 1e-300)
     gains = gains.sum(axis=1)[(~np.isnan(old + new)).any(axis=1)]
     if len(gains) < 2:
-        return True
+        return 0.0 if challenger is holder else np.inf
     time = correlation_time((gains - gains.mean())[None, :, None], TUNED.run_in)[0]
-    return bool(gains.mean() > gains.std() * np.sqrt(time / len(gains)))
+    return float(gains.mean() / max(gains.std() * np.sqrt(time / len(gains)), 1e-300))

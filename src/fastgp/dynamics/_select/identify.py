@@ -20,8 +20,8 @@ from fastgp._util.validation import as_generator
 from fastgp.dynamics._models.noe import GPNOE
 from fastgp.dynamics._models.ssm import GPSSM
 from fastgp.dynamics._records.reading import read_records
-from fastgp.dynamics._records.records import Records
 from fastgp.dynamics._select.candidates import Candidate, Contest
+from fastgp.dynamics._select.consensus import agreed
 from fastgp.dynamics._select.dead_time import dead_times
 from fastgp.dynamics._select.linear import fit_linear
 from fastgp.dynamics._select.tournament import Each, Tournament, hold
@@ -101,10 +101,12 @@ def identify(
             tournament = hold(
                 contest, each, arguments, dead_times(records), feedback > TUNED.feedback
             )
-        winner = tournament.winner()
-        outcome = _completed(records, tournament, winner, bar.advance)
+            winner = tournament.winner()
+            panel = tournament.panel(winner)
+        winner = agreed(records, panel, bar.advance) if panel else winner
+        outcome = _completed(tournament, winner, bar.advance)
         doubts = find_doubts(records, winner.model._plan(records)[1], outcome, feedback)
-    ranked = [winner, *(each for each in tournament.ranked() if each is not winner)]
+    ranked = [winner, *(each for each in tournament.ranked() if each.name != winner.name)]
     candidates = [(each.name, each.error(outcome.horizon)) for each in ranked]
     remark = f"It was chosen among {len(ranked)} candidates."
     if winner.model.mean == "constant":
@@ -152,14 +154,13 @@ def _at_one_blas_thread(task: Callable[[Candidate], Candidate], item: Candidate)
         return task(item)
 
 
-def _completed(
-    records: Records, tournament: Tournament, winner: Candidate, advance: Callable[[], None]
-) -> Outcome:
+def _completed(tournament: Tournament, winner: Candidate, advance: Callable[[], None]) -> Outcome:
     """The winner, trained on all rows, with the bands of its validation runs."""
+    records = tournament.contest.records
     structure, settings = winner.model._plan(records, advance)
     (validation, iterate), horizon, training = winner.fits[0], tournament.horizon, None
     if winner.searches:
-        outcome = complete(winner.best_search().reporting_to(advance), winner.score())
+        outcome = complete(*winner.final(advance), winner.strict())
         system, training = outcome.system, outcome.training
     else:
         if winner.is_arx:
@@ -167,10 +168,10 @@ def _completed(
         else:
             system = train(records, structure, settings).system
         if winner.is_stable:
-            system = with_drift(system, validation, iterate, FAR, winner.score())
+            system = with_drift(system, validation, iterate, FAR, winner.strict())
     if system.state_mean is None:
         system = with_state_prior(system, validation.problem, records.filled)
-    baseline = tournament.ranked(lambda each: each.is_linear)[0].score(horizon)
+    baseline = tournament.ranked(lambda each: each.is_linear)[0].strict(horizon)
     return Outcome(
-        system, winner.score(horizon), baseline, horizon, validation.is_held_out, training
+        system, winner.strict(horizon), baseline, horizon, validation.is_held_out, training
     )

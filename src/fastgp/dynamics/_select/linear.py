@@ -20,7 +20,7 @@ from fastgp.dynamics._train.assembly import bare_system
 from fastgp.dynamics._train.iterate import Noises
 from fastgp.dynamics._train.laplace import keeping_stable
 from fastgp.dynamics._train.problem import Problem
-from fastgp.dynamics._train.stability import damped, radius, stabilized
+from fastgp.dynamics._train.stability import stabilized
 from fastgp.dynamics._train.transition import Features, Transition
 from fastgp.kernels import Linear
 
@@ -75,8 +75,8 @@ def fit_linear(records: Records, lags: Lags, held: tuple[Span, ...], is_stable: 
         blocks.append(products / noise + np.eye(problem.d + 1))
     transition = Transition.of(mean, tuple(features), np.zeros((problem.q, 0)))
     curvature = scipy.linalg.block_diag(*blocks)
-    if grows := radius(mean.slope, problem.n) > limit:
-        shrunk = dataclasses.replace(mean, slope=damped(mean.slope, problem.n, limit))
+    if grows := arx.radius > limit:
+        shrunk = dataclasses.replace(mean, slope=arx.damped(limit))
         stable = stabilized(transition, problem.n, limit, factorize_definite(curvature))
         transition = stable or transition.reset(shrunk, transition.features)
     return LinearFit(problem, transition, curvature, arx.noise, grows)

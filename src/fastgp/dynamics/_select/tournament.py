@@ -7,10 +7,20 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from fastgp.dynamics._models.noe import GPNOE
 from fastgp.dynamics._models.ssm import GPSSM
 from fastgp.dynamics._records.spans import count_steps
-from fastgp.dynamics._select.candidates import Candidate, Contest, beats, deepened, grown, screened
+from fastgp.dynamics._select.candidates import (
+    Candidate,
+    Contest,
+    beats,
+    deepened,
+    finished,
+    grown,
+    screened,
+)
 from fastgp.dynamics._select.linear import needed_lags
 from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.feedback import causal_delays
@@ -33,6 +43,7 @@ class Tournament:
     delays: tuple[int, ...]
     is_causal: bool = False
     tried: list[Candidate] = field(default_factory=list)
+    screens: dict[tuple[str, bool], Candidate] = field(default_factory=dict)  # as they first were
     deep: set[tuple[str, bool]] = field(default_factory=set)  # the keys of those deepened
 
     @property
@@ -76,6 +87,21 @@ class Tournament:
             holder = challenger if beats(challenger, holder, self.horizon) else holder
         return holder
 
+    def panel(self, winner: Candidate) -> list[Candidate]:
+        """The winner and those close to it, trained on all rows; or none, if too few have a say."""
+        records, eligible = self.contest.records, self._eligible()
+        if not self.delays or self.horizon != FAR or records.angles:
+            return []
+        doubt = TUNED.deviations / np.sqrt(winner.score().independent.mean())
+        reach = min(1 + doubt, TUNED.close) * self.least
+        others = self.ranked(lambda each: each in eligible and each.error() < reach)
+        close = [each for each in dict.fromkeys([winner, *others]) if each.has_free_run]
+        votes = np.cumsum([len(each.searches) or 1 for each in close[: TUNED.panel]])
+        votes = votes[votes * len(records.y) <= TUNED.panel_rows]
+        if winner not in close or votes.max(initial=0) < 3:
+            return []
+        return self.each(partial(finished, self.contest), close[: len(votes)])
+
     def _simplest(self, which: Callable[[Candidate], bool]) -> Candidate:
         """The smallest of some that their best does not clearly beat."""
         best, *others = self.ranked(which)
@@ -88,7 +114,9 @@ class Tournament:
         wanted = {_key(each): each for each in candidates}
         known = {_key(each) for each in self.tried}
         fresh = [each for key, each in wanted.items() if key not in known]
-        self.tried += self.each(partial(screened, self.contest), fresh)
+        fresh = self.each(partial(screened, self.contest), fresh)
+        self.tried += fresh
+        self.screens |= {_key(each): each for each in fresh}
         return [each for each in self.tried if _key(each) in wanted]
 
     def _model(
@@ -99,13 +127,16 @@ class Tournament:
         return kind(*order, delay=delay, **more, **self.arguments)
 
     def regressions(self) -> None:
-        """The linear model of high order, stable and not. Long dead times must hold up in it."""
+        """The linear model of high order, stable and not, and those of few lags.
+
+        Long dead times must hold up in the first.
+        """
         if self.contest.records.angles:  # Its free slopes would feel a whole turn.
             return
         brief, found = tuple(min(delay, 1) for delay in self.delays), {}
+        more: dict[str, Any] = {"training": "one-step", "kernel": Linear(ard=True)}
         for delays in dict.fromkeys([self.delays, brief]):
             n_out, n_in, _ = needed_lags(self.contest.records, delays)
-            more = {"training": "one-step", "kernel": Linear(ard=True)}
             model = self._model(GPNOE, n_out, n_in, delays=delays, **more)
             (found[delays],) = self._enter([Candidate(model, is_arx=True)])
             if found[delays].was_stabilized:
@@ -113,6 +144,9 @@ class Tournament:
         if all(beats(found[brief], found[self.delays], horizon) for horizon in (1, FAR)):
             self.delays = brief
         self.tried = [each for each in self.tried if each.problem.lags.delays == self.delays]
+        most, is_direct = found[self.delays].problem.lags.n_out, 0 in self.delays
+        few = [self._model(GPNOE, n, n + is_direct, **more) for n in TUNED.lags if n < most]
+        self._enter(Candidate(model, is_arx=True) for model in few)
 
     def linear_models(self) -> None:
         """State-space models of rising order, while that gains or the regression is far ahead."""
@@ -128,7 +162,8 @@ class Tournament:
                 models.append(self._model(GPSSM, q, delays=delays, **more))
             self._enter(map(Candidate, models))
             after, least = self._best_linear_order()[1], self.least
-            if after >= TUNED.worthwhile * before and after < TUNED.far_behind * least:
+            is_gaining = after < TUNED.worthwhile * before and max(counts) < TUNED.costly_hidden
+            if not is_gaining and after < TUNED.far_behind * least:
                 break
 
     def _affords(self, q: int) -> bool:
@@ -174,7 +209,12 @@ class Tournament:
         lagged = [each for each in ranked if isinstance(each.model, GPNOE)]
         outputs = self.contest.records.y.shape[1]
         small = [c for c in ranked if c not in lagged and c.problem.q * outputs <= TUNED.cheap]
-        self._deepen([*lagged[:1], *small])
+        self._deepen(filter(self._has_the_order, [*lagged[:1], *small]))
+
+    def _has_the_order(self, candidate: Candidate) -> bool:
+        """A GP far behind the linear models lacks states, which no training makes up for."""
+        least = min(each.score(self.horizon).typical for each in self.tried if each.is_linear)
+        return candidate.score(self.horizon).typical < TUNED.lacking * least
 
     def lead_of_gps(self) -> float:
         """The best linear model's error over the best GP's."""
@@ -192,30 +232,47 @@ class Tournament:
             changes.append({"delay": _delay(sooner), size: getattr(model, size) + more})
         if model.training == "simulation":
             changes.append({"training": "prediction"})
-        if 0 in self.delays and isinstance(model, GPSSM):
-            later = _delay([max(d, 1) for d in self.delays])
-            changes.append({"delay": later, "feedthrough": True, "n_states": best.problem.q - 1})
         models = [_changed(model, **change) for change in changes]
+        for each in self._promising() if 0 in self.delays else ():
+            if isinstance(each.model, GPSSM):
+                later, q = _delay([max(d, 1) for d in self.delays]), each.problem.q - 1
+                models.append(_changed(each.model, delay=later, feedthrough=True, n_states=q))
         self._enter(Candidate(m) for m in models if self._affords_model(m))
 
     def semifinals(self) -> None:
         """More training for the best GP of each family that is within reach."""
-        ranked = self.ranked(_is_gp)
-        self._deepen([ranked[0], *self._leaders(TUNED.far_behind, ranked)])
+        self._deepen([self.ranked(_is_gp)[0], *self._promising()])
+
+    def _promising(self) -> list[Candidate]:
+        """The best GP of each family by its screening, if that came near the best one's.
+
+        Errors after more training would hide those that have not had it yet.
+        """
+
+        def error(each: Candidate) -> float:
+            return self.screens[_key(each)].error(self.horizon)
+
+        usual = self.ranked(lambda c: _is_gp(c) and c.model.training in (self.training, "one-step"))
+        usual.sort(key=error, reverse=True)
+        best = {(type(each.model), each.model.training): each for each in usual}
+        return [c for c in best.values() if error(c) <= TUNED.far_behind * error(usual[-1])]
 
     def climb(self) -> None:
         """Where GPs are well ahead, their errors show the order better than linear models' did."""
         searched = self.ranked(lambda each: _is_gp(each) and each.model.training == self.training)
         simplest = {type(each.model): each for each in sorted(searched, key=_size, reverse=True)}
         reach = TUNED.hopeful * self._room
-        self._deepen([*simplest.values(), *self._leaders(reach, searched)])
+        small = list(simplest.values())
+        if len(self.contest.folds) > 1:  # A short record affords every GPNOE of one output.
+            small += [c for c in searched if isinstance(c.model, GPNOE) and c.problem.q == 1]
+        self._deepen([*filter(self._has_the_order, small), *self._leaders(reach, searched)])
         for _ in range(TUNED.climbs):
             leaders = self._leaders(reach, self.ranked(_is_gp))
             climbers = [each for each in leaders if each.model.training == self.training]
             larger = [_larger(each.model) for each in climbers]
             fresh = self._enter(Candidate(m) for m in larger if self._affords_model(m))
             goal = TUNED.worthwhile * self._room * self.least
-            self._deepen([*leaders, *fresh])
+            self._deepen([*climbers, *leaders[:1], *fresh])
             keys = set(map(_key, fresh))
             if not any(c.error(self.horizon) < goal for c in self.tried if _key(c) in keys):
                 break

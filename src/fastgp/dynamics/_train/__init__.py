@@ -1,6 +1,6 @@
 """Trains a dynamical model. This page lists the stages; `constants` holds every tuned number.
 
-1. `initialize`: guess the states from a linear model of high order, fit the linear start to them,
+1. `initialize`: guess the states from linear regressions, fit the linear start to them,
    and take one round under the GP's prior. A round cuts the records into segments (`shooting`),
    tunes the kernels (`evidence`) and descends (`gauss_newton`), with stable poles (`stability`).
 2. `refine`: more rounds, while they pay on the validation rows (`validation`).
@@ -20,6 +20,7 @@ from fastgp.dynamics._report import Training
 from fastgp.dynamics._train import stages
 from fastgp.dynamics._train.assembly import Outcome, with_uncertainty
 from fastgp.dynamics._train.bands import with_drift
+from fastgp.dynamics._train.iterate import Iterate
 from fastgp.dynamics._train.one_step import train_one_step
 from fastgp.dynamics._train.problem import Structure
 from fastgp.dynamics._train.settings import Settings
@@ -31,7 +32,8 @@ def train(records: Records, structure: Structure, settings: Settings) -> Outcome
     if settings.training == "one-step":
         return train_one_step(records, structure.lags, settings)
     held = hold_out(records, settings.validation)
-    return complete(stages.grow(deepen(stages.initialize(records, structure, settings, held))))
+    search = stages.grow(deepen(stages.initialize(records, structure, settings, held)))
+    return complete(search, stages.finish(search))
 
 
 def deepen(search: Search) -> Search:
@@ -41,9 +43,8 @@ def deepen(search: Search) -> Search:
     return stages.bridge_gaps(stages.start_again(stages.refine(search)))
 
 
-def complete(search: Search, free_runs: Score | None = None) -> Outcome:
-    """Train on all rows, and find the uncertainty. `free_runs` may hold more validation runs."""
-    final = stages.finish(search)
+def complete(search: Search, final: Iterate, free_runs: Score | None = None) -> Outcome:
+    """The uncertainty of a search's `final` model. `free_runs` may hold more validation runs."""
     system = with_uncertainty(final, search.settings)
 
     problem, leaders, validation = search.problem, search.leaders, search.leaders.validation

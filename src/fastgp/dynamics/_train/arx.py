@@ -8,6 +8,7 @@ Chen, Ohlsson and Ljung 2012). With enough lags this is consistent in a closed l
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -17,11 +18,11 @@ from fastgp._core._triangular import Triangular
 from fastgp._gp.jitter import factorize_definite
 from fastgp._gp.mean import Mean, average, spread_of
 from fastgp._util.typing import Array
-from fastgp.dynamics._records.records import Records
+from fastgp.dynamics._records.records import Records, remembered
 from fastgp.dynamics._records.spans import Lags, Span, regressors
 from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.problem import Problem
-from fastgp.dynamics._train.stability import damped
+from fastgp.dynamics._train.stability import damped, radius
 
 _MOST_ROWS = 30_000
 _WIDEST_PRIOR = 27.0  # ln of a variance over the noise's, times the rows: more is lost to rounding
@@ -40,6 +41,14 @@ class Arx:
     noise: Array
     evidence: Array
 
+    @cached_property
+    def radius(self) -> float:
+        return radius(self.mean.slope, self.problem.n)
+
+    def damped(self, limit: float) -> Array:
+        """The slope, with poles of at most this size."""
+        return damped(self.mean.slope, self.problem.n, limit, self.radius)
+
 
 def arx_lags(
     records: Records, delays: tuple[int, ...], least: int = 1, most: int = TUNED.longest_arx
@@ -56,6 +65,7 @@ def arx_lags(
     return Lags(length := max(least, int(length)), length, delays)
 
 
+@remembered
 def fit_arx(records: Records, lags: Lags, held: tuple[Span, ...] = ()) -> Arx:
     problem = Problem.measured(records, lags, held)
     rows = problem.regression_rows
@@ -77,7 +87,7 @@ def fit_arx(records: Records, lags: Lags, held: tuple[Span, ...] = ()) -> Arx:
 def impulse_response(arx: Arx, steps: int) -> Array:
     """(steps, outputs, inputs) from each input's dead time on, with any growth taken out."""
     n, d, p, m = arx.problem.n, arx.problem.d, arx.problem.q, len(arx.problem.lags.delays)
-    slope, points, responses = damped(arx.mean.slope, n, 1.0), np.eye(m, d, d - m), []
+    slope, points, responses = arx.damped(1.0), np.eye(m, d, d - m), []
     for _ in range(steps):
         responses.append(slope @ points.T)
         points = np.c_[points[:, p:n], responses[-1].T, points[:, n + m :], np.zeros((m, m))]
@@ -129,7 +139,10 @@ def shrunk(
         return value + gap @ (x - start) ** 2 / 2, gradient + gap * (x - start)
 
     noise = posterior(sums, np.exp(np.full(len(ages), min(most, 5.0))), count)[2]
-    start = np.r_[np.full(signals.shape[1], min(most, -np.log(10 * noise))), -1.5, -1.5]
+    # From too narrow a start, a smooth output is explained by its own past and the input is lost.
+    levels = [*np.arange(min(most, -np.log(10 * noise)), most, 4.0), most]
+    starts = [np.r_[np.full(signals.shape[1], level), -1.5, -1.5] for level in levels]
+    start = min(starts, key=lambda x: posterior(sums, np.exp(logs_at(x)), count)[0])
     gap = np.r_[np.full(signals.shape[1], 1 / TUNED.hyperprior**2 / 4), 0.5, 0.5]
     bounds = [(-20.0, most)] * signals.shape[1] + [(-6.0, 1.5)] * 2
     options = {"maxfun": 40, "ftol": 0, "gtol": 0.05}

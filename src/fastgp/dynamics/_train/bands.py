@@ -10,7 +10,6 @@ from fastgp.dynamics._system import System
 from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.innovations import free_variances
 from fastgp.dynamics._train.iterate import Iterate, Noises
-from fastgp.dynamics._train.least_squares import correlation_time
 from fastgp.dynamics._train.validation import Score, Validation
 
 
@@ -32,10 +31,9 @@ def with_drift(
         noises = iterate.noises or Noises(system.process_covariance, expected)
         variances = np.fmin(free_variances(run, noises), 1e200)
         expected = np.average(variances, (0, 1), validation.scored(run, lead) + 1e-300)
-    squares, counts = score.by_run
-    times = correlation_time(np.nan_to_num(score.errors), TUNED.run_in)
+    (squares, counts), times = score.by_run, score.times
     level = np.sqrt(np.average(squares**2, 0, counts))
-    doubt = (times / np.maximum(counts.sum(axis=0), times)) ** 0.25
+    doubt = score.independent**-0.25
     variance = level * (validation.problem.output_spread * (1 + TUNED.inflation * doubt)) ** 2
     drift, pole = np.maximum(variance - expected, 0), np.sqrt((times - 1) / (times + 1))
     return dataclasses.replace(system, drift_variance=drift, drift_pole=pole)

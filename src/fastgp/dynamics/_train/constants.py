@@ -47,6 +47,7 @@ class Constants:
     bridged: int = 3  # missing rows that a straight line may stand for in a first guess
     longest_arx: int = 100  # lags; the prior shrinks those that are not needed
     widest_arx: int = 400  # columns, whose cube the evidence costs
+    hidden_reach: float = 0.05  # the prior size of a change to its standardised state matrix
     unstable_gain: float = 10.0  # an unstable start must fit this much better than a stable one
 
     # One-step training
@@ -58,6 +59,7 @@ class Constants:
     # Validation and bands
     blocks: int = 4  # Spread over a record, they see more of the plant's range than one does.
     run_in: int = 512  # the most rows that a validation run starts before its block
+    longest_run: int = 8192  # rows of a run through a whole record
     unpredictable: float = 0.8  # an RMSE over the deviation that shows no skill
     anchor: float = 0.03  # the first weight of `laplace`'s anchor, which is raised until draws fit
     inflation: float = 0.7  # widens the bands where few independent errors have measured them
@@ -73,6 +75,7 @@ class Constants:
     validation: float = 0.25  # of the rows, in each fold
     validated_rows: int = 2000  # A record gets this many over its length as folds, from 1 to 4.
     hidden_states: tuple[tuple[int, ...], ...] = ((0, 1), (3, 5), (8,), (12,), (17,))  # linear
+    costly_hidden: int = 12  # Beyond these, only a regression that is far ahead asks for more.
     most_hidden: int = 7  # states of a GP, whose training costs their cube
     lags: tuple[int, ...] = (8, 4, 2, 1)  # of the first GPNOEs; the slowest to train starts first
     most_columns: int = 24  # of a GPNOE; a stationary kernel learns little in more
@@ -80,10 +83,18 @@ class Constants:
     rows_a_slope: int = 6  # the fewest numbers for each free coefficient of a state-space model
     clean: float = 0.05  # a one-step error, over the deviation, that noise hardly biases
     margin: float = 0.02  # by which a model must beat a simpler kind
+    clear_lead: float = 1.15  # a ratio of errors that needs no test
     far_behind: float = 1.3  # a ratio of errors that validation's own noise does not explain
+    lacking: float = 1.5  # a ratio to the linear error that shows too low an order
     hopeful: float = 2.0  # a ratio that more training often makes up, if the plant is nonlinear
     cheap: int = 4  # states times outputs of a GPSSM that is trained in full on the off chance
     climbs: int = 2  # to a higher order, each of which costs more than all before
+
+    # identify: the consensus
+    close: float = 1.6  # the most error, over the least, of a candidate that has a say
+    deviations: float = 2.0  # of a validation error, within which that ratio must also lie
+    panel: int = 8  # candidates at the most
+    panel_rows: int = 16_000  # for all their folds together; a long record leaves less to chance
 
 
 TUNED = Constants()

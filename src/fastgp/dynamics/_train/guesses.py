@@ -1,4 +1,4 @@
-"""First guesses at the values of f in every row, from a linear model of high order."""
+"""First guesses at the values of f in every row, from linear regressions on the past."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from fastgp._core._blas import gram, matmul
 from fastgp._gp.mean import Mean, spread_of
 from fastgp._util.typing import Array
-from fastgp.dynamics._records.records import Records
+from fastgp.dynamics._records.records import Records, remembered
 from fastgp.dynamics._records.spans import Lags, Span, count_steps, lagged, regressors, rows_of
 from fastgp.dynamics._run.observation import Observation
 from fastgp.dynamics._system import companion
@@ -21,7 +21,6 @@ from fastgp.dynamics._train.inversion import invert
 from fastgp.dynamics._train.least_squares import ridge, standardized
 from fastgp.dynamics._train.problem import Structure
 from fastgp.dynamics._train.shooting import Segments
-from fastgp.dynamics._train.stability import damped
 from fastgp.dynamics._train.transition import Transition, defined_everywhere
 
 _ROWS_AT_A_TIME = 8192
@@ -62,17 +61,18 @@ def guess_states(
     def completed(shown: Array, hidden: Array) -> Array:
         return states + matmul(shown - seen, axes[:rank]) + size * matmul(hidden, unseen)
 
-    arx = _arx_of(records, seen, lags.delays, len(unseen), held)
+    arx, brief = _arx_of(records, seen, lags.delays, len(unseen), held)
     predicted, hidden = _realize(arx, seen, len(unseen))
     guesses = [Guess(completed(seen, hidden), none)]
     if observation is not None:
         guesses.append(Guess(completed(predicted, hidden), seen - predicted))
-    if records.u.size:
-        simulated = _simulate(arx, seen)
-        guesses.append(Guess(completed(simulated, _realize(arx, simulated, len(unseen))[1]), none))
+    for each in dict.fromkeys([arx, brief] if len(unseen) else [arx]) if records.u.size else ():
+        simulated = _simulate(each, seen)
+        guesses.append(Guess(completed(simulated, _realize(each, simulated, len(unseen))[1]), none))
     return guesses, feedthrough
 
 
+@remembered
 def _direct_effect(records: Records, held: tuple[Span, ...]) -> Array:
     """The coefficients of u[t] in an ARX model, for standardised inputs.
 
@@ -89,14 +89,24 @@ def _direct_effect(records: Records, held: tuple[Span, ...]) -> Array:
 
 def _arx_of(
     records: Records, signals: Array, delays: tuple[int, ...], n_hidden: int, held: tuple[Span, ...]
-) -> Arx:
-    """The model of other signals than y, with y's gaps, and with lags enough for the states."""
+) -> tuple[Arx, Arx]:
+    """Models of other signals than y: one with many lags, and one with just enough for the states.
+
+    The first predicts better. But it spends its lags on the noise, and its free run can be poor.
+    """
+    records = _with_outputs(records, signals)
+    least = math.ceil(n_hidden / signals.shape[1]) + 1
+    least = max(1, min(least, min(records.lengths) - max(delays, default=0) - 1))
+    many, few = (arx_lags(records, delays, least, most) for most in (TUNED.longest_arx, least))
+    return fit_arx(records, many, held), fit_arx(records, few, held)
+
+
+@remembered
+def _with_outputs(records: Records, signals: Array) -> Records:
+    """The records with `signals` in place of y, and y's gaps."""
     is_whole = records.measured.all(axis=1, keepdims=True)
     known = records.measured if signals.shape == records.y.shape else is_whole | ~is_whole.any()
-    records = dataclasses.replace(records, y=np.where(known, signals, np.nan), angles=())
-    least = math.ceil(n_hidden / signals.shape[1]) + 1
-    least = min(least, min(records.lengths) - max(delays, default=0) - 1)
-    return fit_arx(records, arx_lags(records, delays, max(least, 1)), held)
+    return dataclasses.replace(records, y=np.where(known, signals, np.nan), angles=())
 
 
 def _padded(records: Records, signals: Array, count: int) -> tuple[Array, np.ndarray]:
@@ -131,7 +141,7 @@ def _realize(arx: Arx, y: Array, count: int) -> tuple[Array, Array]:
     # The next regressor for the present one, if the inputs to come are at their mean.
     step = np.eye(problem.d, k=len(lags.delays))
     step[:n] = 0
-    slope = damped(mean.slope, n, 1.0)
+    slope = arx.damped(1.0)
     step[:n, :n], step[n - p : n] = companion(slope, n), slope
     futures = [slope / records.spread[:, None]]
     for _ in range(max(2 * lags.n_out, count + 1)):
@@ -154,7 +164,7 @@ def _simulate(arx: Arx, y: Array) -> Array:
     """The model's free run over each record, with its poles drawn inside the unit circle."""
     problem = arx.problem
     limit = 1 - 1 / max(count_steps(problem.spans), 2)
-    mean = dataclasses.replace(arx.mean, slope=damped(arx.mean.slope, problem.n, limit))
+    mean = dataclasses.replace(arx.mean, slope=arx.damped(limit))
     simulated = y.copy()
     for span in problem.spans:
         initial = lagged(y, np.array([span.start]), problem.lags.n_out)
@@ -173,7 +183,7 @@ def _beside_angles(
     signals[np.ix_(firsts, angles)] = signals[np.ix_(firsts + 1, angles)]
     waves = np.c_[np.sin(seen[:, angles]), np.cos(seen[:, angles])]
     driven = dataclasses.replace(records, u=np.c_[records.u, waves])
-    arx = _arx_of(driven, signals, lags.delays + (1,) * waves.shape[1], count, held)
+    arx = _arx_of(driven, signals, lags.delays + (1,) * waves.shape[1], count, held)[0]
     speeds, hidden = _realize(arx, signals, count)
     return np.c_[standardized(speeds[:, angles]), hidden][:, :count]
 

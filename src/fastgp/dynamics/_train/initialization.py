@@ -64,11 +64,10 @@ def first_start(
         return problem, linear_iterate(problem, settings, mean, guesses[0].states, feedthrough)
     stable = _fit_linear(problem, settings, guesses, feedthrough)
     unbound = dataclasses.replace(problem, limit=math.inf)
-    is_telling = count_steps(problem.spans) >= _STEPS_PER_SLOPE * (problem.d + 1)
     growing = [
         g for g in guesses if radius(regression(unbound, g).slope, problem.n) > problem.limit
     ]
-    if is_telling and growing:
+    if _is_telling(problem) and growing:
         unstable = _fit_linear(unbound, settings, growing, feedthrough)
         gain = _size(stable) / _size(unstable)
         if problem.filtered:  # Innovations are independent, so their likelihood can be trusted.
@@ -76,6 +75,10 @@ def first_start(
         if gain > TUNED.unstable_gain:
             return unbound, unstable
     return problem, stable
+
+
+def _is_telling(problem: Problem) -> bool:
+    return count_steps(problem.spans) >= _STEPS_PER_SLOPE * (problem.d + 1)
 
 
 def _fit_linear(
@@ -86,14 +89,14 @@ def _fit_linear(
     Their free runs are long, as this model decides the behaviour far from the data. A long descent
     can still turn a spare state into an integrator, whose initial value absorbs each run's bias.
     """
-    spans, validation = cut(problem.trained_spans, TUNED.linear_segment), Validation(problem)
+    spans, validation = cut(problem.spans, TUNED.linear_segment), Validation(problem)
     stages = 3 if problem.filtered else 1
 
     def launched(iterate: Iterate) -> Iterate:
         return launch(problem, settings, iterate, spans, TUNED.linear_rows)
 
     def error(iterate: Iterate) -> float:
-        return validation(iterate, validation.horizons[0]).typical
+        return (validation(iterate, 1) if problem.filtered else validation.strict(iterate)).typical
 
     def descended(iterate: Iterate) -> Iterate:
         for _ in range(stages):
@@ -164,14 +167,15 @@ def linear_iterate(
     """`mean`, with features for any affine change to it.
 
     No input can do much more in one step than the states are seen to do. Saying so keeps the fit
-    from amplifying the differences of a smooth input.
+    from amplifying the differences of a smooth input. Hidden states stay near their guess, which
+    ends the search along their equivalent coordinates sooner.
     """
     assert mean.spread is not None
     rows = rows_of(problem.spans)
     strides = np.minimum(spread_of(states[rows + 1] - states[rows]), problem.spread)
     centers = mean.origin + np.vstack([_free_directions(problem) * mean.spread, 0 * mean.spread])
-    features = []
-    for size, stride in zip(_VAGUE * problem.spread, strides, strict=True):
+    features, reach = [], TUNED.hidden_reach if problem.hidden and _is_telling(problem) else _VAGUE
+    for size, stride in zip(reach * problem.spread, strides, strict=True):
         slopes = np.where(np.arange(problem.d) < problem.n, size, stride) / mean.spread
         features.append(Features(Linear(slopes**2, size**2, center=mean.origin), centers))
     scale = np.outer(problem.output_spread, np.ones(feedthrough.shape[1]))

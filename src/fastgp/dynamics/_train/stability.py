@@ -22,9 +22,9 @@ def radius(slope: Array, n: int) -> float:
     return float(abs(np.linalg.eigvals(companion(slope, n))).max())
 
 
-def damped(slope: Array, n: int, limit: float) -> Array:
-    """`slope` with all its poles shrunk by one factor, if that is needed to reach `limit`."""
-    q, shrink = len(slope), limit / max(radius(slope, n), limit)
+def damped(slope: Array, n: int, limit: float, size: float | None = None) -> Array:
+    """`slope`, whose radius is `size`, with all its poles shrunk by one factor to reach `limit`."""
+    q, shrink = len(slope), limit / max(size or radius(slope, n), limit)
     ages = np.repeat(np.arange(n // q, 0, -1), q)
     return np.hstack([slope[:, :n] * shrink**ages, slope[:, n:]])
 

@@ -26,7 +26,7 @@ from fastgp.dynamics._train.iterate import Iterate, Noises
 from fastgp.dynamics._train.problem import Problem, Structure
 from fastgp.dynamics._train.rounds import descend, launch, one_round
 from fastgp.dynamics._train.settings import Settings
-from fastgp.dynamics._train.validation import Leaders, Validation
+from fastgp.dynamics._train.validation import FAR, Leaders, Validation
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,6 +181,7 @@ def finish(search: Search) -> Iterate:
     start_error = search.leaders.validation(search.start, horizon).typical
     if TUNED.far_behind * search.error < start_error:  # The prior has more to learn from too.
         mean, rows = best.transition.mean, count_steps(problem.spans)
+        length = max(length, segment_length(problem)) if horizon == FAR else length
         for _ in range(min(2, TUNED.most_rows // rows)):
             *_, iterate = one_round(problem, settings, tried[-1], mean, length, rows)
             tried.append(iterate)

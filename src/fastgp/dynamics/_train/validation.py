@@ -15,6 +15,7 @@ from fastgp.dynamics._records.spans import Span, count_steps, cut, overlap, rows
 from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.innovations import filtered_run
 from fastgp.dynamics._train.iterate import Iterate
+from fastgp.dynamics._train.least_squares import correlation_time
 from fastgp.dynamics._train.problem import Problem, memory
 from fastgp.dynamics._train.settling import free_run, lead_in
 from fastgp.dynamics._train.shooting import Run
@@ -74,6 +75,16 @@ class Score:
         """The mean squares (S, outputs), and the number of errors in each."""
         counts = (~np.isnan(self.errors)).sum(axis=1)
         return np.nansum(self.errors**2, axis=1) / np.maximum(counts, 1), counts + 1e-300
+
+    @cached_property
+    def times(self) -> Array:
+        """Each output's correlation time."""
+        return correlation_time(np.nan_to_num(self.errors), TUNED.run_in)
+
+    @property
+    def independent(self) -> Array:
+        """How many independent errors each output's are worth."""
+        return np.maximum(self.by_run[1].sum(axis=0) / self.times, 1)
 
     @property
     def by_output(self) -> Array:
@@ -165,6 +176,30 @@ class Validation:
         return Score(
             errors.reshape(count, -1, errors.shape[2]), run.segments.rows.reshape(count, -1) + 1
         )
+
+    def through_all(self, iterate: Iterate) -> tuple[Run, int]:
+        """Runs that are not set right on their way through the records, as `run` gives them."""
+        spans = cut(self.problem.spans, TUNED.longest_run)
+        spans = spans[:: 1 + count_steps(spans) // TUNED.most_rows]
+        lead = lead_in(self.problem, max(span.steps for span in spans))
+        return free_run(self.problem, iterate, spans, lead), lead
+
+    def throughout(self, iterate: Iterate) -> Score:
+        """The score of `through_all`, on held rows and others alike."""
+        run, lead = self.through_all(iterate)
+        is_scored = run.segments.measured > 0
+        is_scored[:, : lead if is_scored[:, lead:].any() else 0] = False
+        errors = np.where(is_scored, run.misses / self.problem.output_spread, np.nan)
+        return Score(errors, run.segments.rows + 1)
+
+    def strict(self, iterate: Iterate) -> Score:
+        """The score of free runs through the blocks, or `throughout` if that is worse.
+
+        A spare state can hold on to the offset with which a run starts. That carries a poor model
+        through one block, but not through a record.
+        """
+        scores = self(iterate, FAR), self.throughout(iterate)
+        return max(scores, key=lambda score: score.by_output.mean())
 
 
 @dataclass(frozen=True, eq=False)
