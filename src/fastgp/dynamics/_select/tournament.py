@@ -209,12 +209,16 @@ class Tournament:
         lagged = [each for each in ranked if isinstance(each.model, GPNOE)]
         outputs = self.contest.records.y.shape[1]
         small = [c for c in ranked if c not in lagged and c.problem.q * outputs <= TUNED.cheap]
-        self._deepen(filter(self._has_the_order, [*lagged[:1], *small]))
+        self._deepen([*lagged[:1], *filter(self._has_the_order, small)])
 
     def _has_the_order(self, candidate: Candidate) -> bool:
-        """A GP far behind the linear models lacks states, which no training makes up for."""
-        least = min(each.score(self.horizon).typical for each in self.tried if each.is_linear)
-        return candidate.score(self.horizon).typical < TUNED.lacking * least
+        """A GP that starts far behind both kinds lacks states, which no training makes up for."""
+        errors: dict[bool, list[float]] = {True: [], False: []}
+        for each in self.screens.values():
+            errors[each.is_linear].append(each.score(self.horizon).typical)
+        return candidate.score(self.horizon).typical < TUNED.lacking * max(
+            map(min, errors.values())
+        )
 
     def lead_of_gps(self) -> float:
         """The best linear model's error over the best GP's."""
@@ -269,13 +273,17 @@ class Tournament:
         for _ in range(TUNED.climbs):
             leaders = self._leaders(reach, self.ranked(_is_gp))
             climbers = [each for each in leaders if each.model.training == self.training]
-            larger = [_larger(each.model) for each in climbers]
+            larger = [_larger(each.model) for each in climbers if self._may_climb(each)]
             fresh = self._enter(Candidate(m) for m in larger if self._affords_model(m))
             goal = TUNED.worthwhile * self._room * self.least
             self._deepen([*climbers, *leaders[:1], *fresh])
             keys = set(map(_key, fresh))
             if not any(c.error(self.horizon) < goal for c in self.tried if _key(c) in keys):
                 break
+
+    def _may_climb(self, candidate: Candidate) -> bool:
+        is_long = len(self.contest.records.y) > TUNED.most_rows / 2
+        return is_long or isinstance(candidate.model, GPNOE) or candidate.problem.q < TUNED.summit
 
     @property
     def _room(self) -> float:

@@ -85,10 +85,11 @@ class Constants:
     margin: float = 0.02  # by which a model must beat a simpler kind
     clear_lead: float = 1.15  # a ratio of errors that needs no test
     far_behind: float = 1.3  # a ratio of errors that validation's own noise does not explain
-    lacking: float = 1.5  # a ratio to the linear error that shows too low an order
+    lacking: float = 1.5  # a ratio of first errors that shows too low an order
     hopeful: float = 2.0  # a ratio that more training often makes up, if the plant is nonlinear
     cheap: int = 4  # states times outputs of a GPSSM that is trained in full on the off chance
     climbs: int = 2  # to a higher order, each of which costs more than all before
+    summit: int = 6  # states, beyond which only a long record repays a climb
 
     # identify: the consensus
     close: float = 1.6  # the most error, over the least, of a candidate that has a say
