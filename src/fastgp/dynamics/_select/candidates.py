@@ -45,6 +45,7 @@ class Candidate:
     fits: tuple[tuple[Validation, Iterate], ...] = ()
     finals: tuple[tuple[Validation, Iterate], ...] = ()  # those, trained on all rows
     fold: int = 0  # that the first of the `finals` came from
+    is_taught: bool = False  # whether that has learned from the median of several models
 
     @property
     def is_linear(self) -> bool:

@@ -50,7 +50,7 @@ def agreed(records: Records, panel: Sequence[Candidate], advance: Advance) -> Ca
         settings = chosen.searches[fold].reporting_to(advance).settings
         taught = _taught(final, settings, u, np.where(np.isnan(median), records.y, median))
         if judge.strict(taught).rmse <= max(chosen.strict().rmse, judge.strict(final).rmse):
-            final = taught
+            final, chosen = taught, dataclasses.replace(chosen, is_taught=True)
     return dataclasses.replace(chosen, finals=((judge, final),), fold=fold)
 
 

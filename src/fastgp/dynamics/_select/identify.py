@@ -20,7 +20,7 @@ from fastgp._util.validation import as_generator
 from fastgp.dynamics._models.noe import GPNOE
 from fastgp.dynamics._models.ssm import GPSSM
 from fastgp.dynamics._records.reading import read_records
-from fastgp.dynamics._select.candidates import Candidate, Contest
+from fastgp.dynamics._select.candidates import Candidate, Contest, finished
 from fastgp.dynamics._select.consensus import agreed
 from fastgp.dynamics._select.dead_time import dead_times
 from fastgp.dynamics._select.linear import fit_linear
@@ -48,7 +48,8 @@ def identify(
 
     Linear models and both families of GP are trained on the same rows and compared on the others.
     That settles the family, the order, the dead times, the feedthrough and the kind of training.
-    A GP is chosen only if it clearly beats the best linear model.
+    A GP is chosen only if it clearly beats the best linear model. On a short record, the winner is
+    then drawn toward the median of the models that did nearly as well.
 
     Parameters
     ----------
@@ -102,7 +103,7 @@ def identify(
                 contest, each, arguments, dead_times(records), feedback > TUNED.feedback
             )
             winner = tournament.winner()
-            panel = tournament.panel(winner)
+            panel = each(partial(finished, contest), tournament.panel(winner))
         winner = agreed(records, panel, bar.advance) if panel else winner
         outcome = _completed(tournament, winner, bar.advance)
         doubts = find_doubts(records, winner.model._plan(records)[1], outcome, feedback)
@@ -113,6 +114,8 @@ def identify(
         remark += " It only predicts the training mean, which none of the others beat."
     elif winner.is_linear:
         remark += " No nonlinear one was clearly better."
+    if winner.is_taught:
+        remark += " It also learned from the median of those that validated nearly as well."
     model = winner.model.set_params(progress=progress)
     doubts = [Doubt(each.words) if each.category is DataWarning else each for each in doubts]
     return model._keep(records, outcome, doubts, candidates, [remark])

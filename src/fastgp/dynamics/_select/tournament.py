@@ -1,4 +1,4 @@
-"""Which candidates `identify` tries, in what order, and which of them wins."""
+"""Which candidates `identify` tries, and how far it trains each."""
 
 from __future__ import annotations
 
@@ -7,21 +7,12 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from fastgp.dynamics._models.noe import GPNOE
 from fastgp.dynamics._models.ssm import GPSSM
 from fastgp.dynamics._records.spans import count_steps
-from fastgp.dynamics._select.candidates import (
-    Candidate,
-    Contest,
-    beats,
-    deepened,
-    finished,
-    grown,
-    screened,
-)
+from fastgp.dynamics._select.candidates import Candidate, Contest, beats, deepened, grown, screened
 from fastgp.dynamics._select.linear import needed_lags
+from fastgp.dynamics._select.standings import Standings, is_gp, size_of
 from fastgp.dynamics._train.constants import TUNED
 from fastgp.dynamics._train.feedback import causal_delays
 from fastgp.dynamics._train.validation import FAR
@@ -30,84 +21,18 @@ from fastgp.kernels import Constant, Linear
 Each = Callable[[Callable[..., Candidate], Sequence[Candidate]], list[Candidate]]
 
 
-@dataclass(eq=False)
-class Tournament:
-    """`each` runs a task on candidates side by side. `arguments` are those that all models get.
+@dataclass(eq=False, kw_only=True)
+class Tournament(Standings):
+    """`each` runs a task on candidates side by side. `arguments` are those that all models get."""
 
-    Where `is_causal`, only training that a closed loop cannot mislead takes part.
-    """
-
-    contest: Contest
     each: Each
     arguments: dict[str, Any]
-    delays: tuple[int, ...]
-    is_causal: bool = False
-    tried: list[Candidate] = field(default_factory=list)
     screens: dict[tuple[str, bool], Candidate] = field(default_factory=dict)  # as they first were
     deep: set[tuple[str, bool]] = field(default_factory=set)  # the keys of those deepened
 
     @property
     def training(self) -> str:
         return "prediction" if self.is_causal else "simulation"
-
-    @property
-    def horizon(self) -> int:
-        """That of the comparison: a free run, unless none has any skill."""
-        has_skill = min(each.error() for each in self._eligible()) < TUNED.unpredictable
-        return FAR if has_skill or (self.delays and not self.is_causal) else 1
-
-    @property
-    def least(self) -> float:
-        """The best candidate's error."""
-        return self.ranked()[0].error(self.horizon)
-
-    def _eligible(self) -> list[Candidate]:
-        """In a closed loop, a free run can favour a wrong model. Its innovations give it away."""
-        if not self.is_causal:
-            return self.tried
-        least = min(each.error(1) for each in self.tried)
-        return [each for each in self.tried if each.error(1) <= TUNED.far_behind * least]
-
-    def ranked(self, which: Callable[[Candidate], bool] = lambda _: True) -> list[Candidate]:
-        horizon, eligible = self.horizon, self._eligible()
-        return sorted(
-            filter(which, self.tried), key=lambda each: (each not in eligible, each.error(horizon))
-        )
-
-    def winner(self) -> Candidate:
-        """The best of each kind must beat the simpler kinds."""
-        linear: list[Callable[[Candidate], bool]] = [
-            lambda each: each.is_arx and each.is_stable,
-            lambda each: each.is_linear,
-        ]
-        leaders = [self._simplest(kind) for kind in linear if self.ranked(kind)]
-        leaders += self.ranked(_is_gp)[:1]  # A GP's prior has already charged it for its size.
-        holder, *others = [each for each in leaders if each in self._eligible()]
-        for challenger in others:
-            holder = challenger if beats(challenger, holder, self.horizon) else holder
-        return holder
-
-    def panel(self, winner: Candidate) -> list[Candidate]:
-        """The winner and those close to it, trained on all rows; or none, if too few have a say."""
-        records, eligible = self.contest.records, self._eligible()
-        if not self.delays or self.horizon != FAR or records.angles:
-            return []
-        doubt = TUNED.deviations / np.sqrt(winner.score().independent.mean())
-        reach = min(1 + doubt, TUNED.close) * self.least
-        others = self.ranked(lambda each: each in eligible and each.error() < reach)
-        close = [each for each in dict.fromkeys([winner, *others]) if each.has_free_run]
-        votes = np.cumsum([len(each.searches) or 1 for each in close[: TUNED.panel]])
-        votes = votes[votes * len(records.y) <= TUNED.panel_rows]
-        if winner not in close or votes.max(initial=0) < 3:
-            return []
-        return self.each(partial(finished, self.contest), close[: len(votes)])
-
-    def _simplest(self, which: Callable[[Candidate], bool]) -> Candidate:
-        """The smallest of some that their best does not clearly beat."""
-        best, *others = self.ranked(which)
-        reach, eligible = TUNED.far_behind * best.error(self.horizon), self._eligible()
-        close = [each for each in others if each in eligible and each.error(self.horizon) < reach]
-        return min([best, *(c for c in close if not beats(best, c, self.horizon))], key=_size)
 
     def _enter(self, candidates: Iterable[Candidate]) -> list[Candidate]:
         """Screen those that are new, and return all."""
@@ -205,7 +130,7 @@ class Tournament:
 
     def probe(self) -> None:
         """More training for the GPs that cost least. Their second start may find what bends."""
-        ranked = self.ranked(lambda each: _is_gp(each) and bool(each.searches))
+        ranked = self.ranked(lambda each: is_gp(each) and bool(each.searches))
         lagged = [each for each in ranked if isinstance(each.model, GPNOE)]
         outputs = self.contest.records.y.shape[1]
         small = [c for c in ranked if c not in lagged and c.problem.q * outputs <= TUNED.cheap]
@@ -216,18 +141,12 @@ class Tournament:
         errors: dict[bool, list[float]] = {True: [], False: []}
         for each in self.screens.values():
             errors[each.is_linear].append(each.score(self.horizon).typical)
-        return candidate.score(self.horizon).typical < TUNED.lacking * max(
-            map(min, errors.values())
-        )
-
-    def lead_of_gps(self) -> float:
-        """The best linear model's error over the best GP's."""
-        linear, gp = (self.ranked(which)[0] for which in (lambda each: each.is_linear, _is_gp))
-        return linear.error(self.horizon) / gp.error(self.horizon)
+        usual = max(map(min, errors.values()))
+        return candidate.score(self.horizon).typical < TUNED.lacking * usual
 
     def neighbours(self) -> None:
         """Variants of the best GP, whose small errors can show what a linear model's hid."""
-        best, changes = self.ranked(_is_gp)[0], []
+        best, changes = self.ranked(is_gp)[0], []
         model = best.model
         sooner = tuple(max(d - 1, min(d, int(self.is_causal))) for d in self.delays)
         if sooner != self.delays:
@@ -245,7 +164,7 @@ class Tournament:
 
     def semifinals(self) -> None:
         """More training for the best GP of each family that is within reach."""
-        self._deepen([self.ranked(_is_gp)[0], *self._promising()])
+        self._deepen([self.ranked(is_gp)[0], *self._promising()])
 
     def _promising(self) -> list[Candidate]:
         """The best GP of each family by its screening, if that came near the best one's.
@@ -256,22 +175,22 @@ class Tournament:
         def error(each: Candidate) -> float:
             return self.screens[_key(each)].error(self.horizon)
 
-        usual = self.ranked(lambda c: _is_gp(c) and c.model.training in (self.training, "one-step"))
+        usual = self.ranked(lambda c: is_gp(c) and c.model.training in (self.training, "one-step"))
         usual.sort(key=error, reverse=True)
         best = {(type(each.model), each.model.training): each for each in usual}
         return [c for c in best.values() if error(c) <= TUNED.far_behind * error(usual[-1])]
 
     def climb(self) -> None:
         """Where GPs are well ahead, their errors show the order better than linear models' did."""
-        searched = self.ranked(lambda each: _is_gp(each) and each.model.training == self.training)
-        simplest = {type(each.model): each for each in sorted(searched, key=_size, reverse=True)}
+        searched = self.ranked(lambda each: is_gp(each) and each.model.training == self.training)
+        simplest = {type(each.model): each for each in sorted(searched, key=size_of, reverse=True)}
         reach = TUNED.hopeful * self._room
         small = list(simplest.values())
         if len(self.contest.folds) > 1:  # A short record affords every GPNOE of one output.
             small += [c for c in searched if isinstance(c.model, GPNOE) and c.problem.q == 1]
         self._deepen([*filter(self._has_the_order, small), *self._leaders(reach, searched)])
         for _ in range(TUNED.climbs):
-            leaders = self._leaders(reach, self.ranked(_is_gp))
+            leaders = self._leaders(reach, self.ranked(is_gp))
             climbers = [each for each in leaders if each.model.training == self.training]
             larger = [_larger(each.model) for each in climbers if self._may_climb(each)]
             fresh = self._enter(Candidate(m) for m in larger if self._affords_model(m))
@@ -299,7 +218,7 @@ class Tournament:
 
     def final(self) -> None:
         """All rows and centres for the GPs that have a chance."""
-        leaders = self._leaders(self._room / TUNED.worthwhile, self.ranked(_is_gp))
+        leaders = self._leaders(self._room / TUNED.worthwhile, self.ranked(is_gp))
         hopefuls = [each for each in leaders if each.searches]
         self._replace(sorted(hopefuls, key=lambda each: each.error(self.horizon))[:2], grown)
 
@@ -319,7 +238,7 @@ class Tournament:
         horizon, leaders = self.horizon, []
         for group in groups.values():
             reach = self._room**0.5 * group[0].error(horizon)
-            leaders.append(max((c for c in group if c.error(horizon) <= reach), key=_size))
+            leaders.append(max((c for c in group if c.error(horizon) <= reach), key=size_of))
         return [each for each in leaders if each.error(horizon) < factor * self.least]
 
     def _deepen(self, candidates: Iterable[Candidate]) -> None:
@@ -329,14 +248,6 @@ class Tournament:
 
     def _replace(self, chosen: Sequence[Candidate], task: Callable[..., Candidate]) -> None:
         self.tried = [each for each in self.tried if each not in chosen] + self.each(task, chosen)
-
-
-def _is_gp(candidate: Candidate) -> bool:
-    return not candidate.is_linear
-
-
-def _size(candidate: Candidate) -> tuple[int, float]:
-    return candidate.problem.q * candidate.problem.d, candidate.error()
 
 
 def _delay(delays: Sequence[int]) -> int | list[int]:
@@ -379,9 +290,9 @@ def hold(
 ) -> Tournament:
     """The whole tournament."""
     later = causal_delays(contest.records, delays) if has_feedback else delays
-    tournament = Tournament(contest, each, arguments, later, is_causal=True)
+    tournament = Tournament(contest, later, is_causal=True, each=each, arguments=arguments)
     if not (has_feedback and _is_disturbed(tournament)):
-        tournament = Tournament(contest, each, arguments, delays)
+        tournament = Tournament(contest, delays, each=each, arguments=arguments)
         tournament.regressions()
         tournament.linear_models()
     tournament.gaussian_processes()
