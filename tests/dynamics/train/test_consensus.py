@@ -12,7 +12,7 @@ from fastgp import GPNOE, GPSSM, kernels
 from fastgp._gp.mean import Mean
 from fastgp.dynamics._records.reading import read_records
 from fastgp.dynamics._select.candidates import Candidate, Contest, deepened, finished, screened
-from fastgp.dynamics._select.consensus import _answer, agreed, backwards
+from fastgp.dynamics._select.consensus import Opinion, _answer, agreed, rearranged
 from fastgp.dynamics._select.standings import Standings
 from fastgp.dynamics._train.settings import do_nothing
 from fastgp.dynamics._train.transition import Transition
@@ -44,7 +44,7 @@ def spring():
 @given(st.lists(st.integers(2, 30), min_size=1, max_size=3), st.integers(0, 10))
 def test_the_new_input_has_each_records_first_rows_and_then_its_others_in_reverse(lengths, kept):
     inputs = [100.0 * at + np.arange(length) for at, length in enumerate(lengths)]
-    found = backwards(read_records(inputs, inputs, (), "keep"), kept)[:, 0].tolist()
+    found = rearranged(read_records(inputs, inputs, (), "keep"), kept, np.flipud)[:, 0].tolist()
     assert found == [value for u in inputs for value in [*u[:kept], *reversed(u[kept:])]]
 
 
@@ -55,13 +55,16 @@ def test_a_models_answer_to_the_new_input_is_the_plants():
     u = np.random.default_rng(0).normal(1, 1, 100)
     contest = contest_of(u, plant(u), 1)
     (final,) = finished(contest, trained(contest, GPSSM(1, feedthrough=True, **LINEAR))).finals
-    other = backwards(contest.records, 1)
+    other = rearranged(contest.records, 1, np.flipud)
     assert_close(_answer(*final, other)[1:], plant(other)[1:], 1e-3)
 
 
 def test_the_lesson_brings_the_winner_to_the_median_and_keeps_its_fit(spring):
     contest, panel = spring
-    u, chosen = backwards(contest.records, 3), agreed(contest.records, panel, do_nothing)
+    u, chosen = (
+        rearranged(contest.records, 3, np.flipud),
+        agreed(contest.records, panel, do_nothing),
+    )
     answers = [_answer(*final, u)[3:] for each in panel for final in each.finals]
     median, ((judge, final),) = np.median(answers, axis=0), chosen.finals
     nearest = min(np.linalg.norm(answer - median) for answer in answers)
@@ -75,12 +78,23 @@ def test_a_lesson_that_spoils_the_fit_is_dropped_and_a_linear_winner_stays_linea
     linear = finished(contest, trained(contest, GPSSM(2, **LINEAR)))
     assert agreed(contest.records, [linear, *panel], do_nothing).is_linear
 
-    u, y = contest.records.u, contest.records.y
-    mirrored = contest_of(u, -y, 1)
+    mirrored = contest_of(contest.records.u, -contest.records.y, 1)
     wrong = [finished(mirrored, trained(mirrored, GPNOE(n, n, **LINEAR))) for n in range(1, 7)]
     chosen = agreed(contest.records, [panel[0], *wrong], do_nothing)
     assert chosen.name == panel[0].name
     assert not chosen.is_taught
+
+
+def test_a_lesson_after_which_the_model_strays_on_a_slow_input_is_dropped(spring, monkeypatch):
+    contest, panel = spring
+    opinion = Opinion(contest.records, panel, lambda u: np.sort(u, axis=0))
+    final = panel[0].finals[0][1]
+    strayed = final.transition.with_weights(2 * final.transition.weights)
+    assert opinion.admits((panel[0], 0), final)
+    assert not opinion.admits((panel[0], 0), dataclasses.replace(final, transition=strayed))
+
+    monkeypatch.setattr(Opinion, "admits", lambda *_: False)
+    assert not agreed(contest.records, panel, do_nothing).is_taught
 
 
 def test_only_candidates_near_the_best_have_a_say(spring):

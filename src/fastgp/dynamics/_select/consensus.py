@@ -1,13 +1,15 @@
 """Draws the winner of `identify` toward the models that validated nearly as well.
 
 They agree on the record, but each has its own accidents elsewhere, which their median is free of.
-So all of them answer a new input, and the winner learns that median beside the record.
+So all of them answer the input played backwards, and the winner learns that median too.
 """
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -23,6 +25,34 @@ from fastgp.dynamics._train.settings import Settings
 from fastgp.dynamics._train.shooting import Segments
 from fastgp.dynamics._train.validation import FAR, Score, Validation
 
+Entry = tuple[Candidate, int]  # one of its `finals`
+
+
+class Opinion:
+    """What a panel's models answer to its records' inputs, in another `order` of the rows."""
+
+    def __init__(
+        self, records: Records, panel: Sequence[Candidate], order: Callable[[Array], Array]
+    ) -> None:
+        kept = max(each.problem.lags.history for each in panel)  # All start from the same past.
+        self._spread, self.u = records.spread, rearranged(records, kept, order)
+        answers = {
+            (each, fold): _answer(*final, self.u)
+            for each in panel
+            for fold, final in enumerate(each.finals)
+        }
+        self.median = np.median(list(answers.values()), axis=0)
+        self.distances = {entry: self._distance(answer) for entry, answer in answers.items()}
+
+    def _distance(self, answer: Array) -> float:
+        return float(np.sqrt(np.nanmean(((answer - self.median) / self._spread) ** 2)))
+
+    def admits(self, entry: Entry, changed: Iterate) -> bool:
+        """Whether a changed model is hardly further from the median than it was, or others are."""
+        usual = max(self.distances[entry], float(np.median(list(self.distances.values()))))
+        judge, _ = entry[0].finals[entry[1]]
+        return self._distance(_answer(judge, changed, self.u)) <= TUNED.straying * usual
+
 
 def agreed(records: Records, panel: Sequence[Candidate], advance: Advance) -> Candidate:
     """The one of the panel that is to stand for it, with its one final model.
@@ -31,33 +61,35 @@ def agreed(records: Records, panel: Sequence[Candidate], advance: Advance) -> Ca
     of the panel has won so far. It yields only by a margin, only to one that validation cannot
     tell from it, and if it is linear not to a GP.
     """
-    winner, u = panel[0], backwards(records, max(each.problem.lags.history for each in panel))
-    answers = {
-        (each, fold): _answer(*final, u) for each in panel for fold, final in enumerate(each.finals)
-    }
-    median = np.median(list(answers.values()), axis=0)
+    winner, opinion = panel[0], Opinion(records, panel, np.flipud)
 
-    def risk(entry: tuple[Candidate, int]) -> float:
-        gaps = ((answers[entry] - median) / records.spread)[~np.isnan(median)]
-        size = np.hypot(entry[0].error(), np.sqrt(np.mean(gaps**2)))
-        return float(size * (1 + TUNED.margin * (entry[0] is not winner)))
+    def risk(entry: Entry) -> float:
+        size = math.hypot(entry[0].error(), opinion.distances[entry])
+        return size * (1 + TUNED.margin * (entry[0] is not winner))
 
     rivals = [each for each in panel if lead(winner, each, FAR) < TUNED.deviations]
     rivals = [each for each in rivals if each.is_linear or not winner.is_linear]
-    chosen, fold = min((entry for entry in answers if entry[0] in rivals), key=risk)
+    chosen, fold = entry = min((each for each in opinion.distances if each[0] in rivals), key=risk)
     judge, final = chosen.finals[fold]
-    if chosen.searches and not judge.problem.filtered:  # A filter would miss the noise.
-        settings = chosen.searches[fold].reporting_to(advance).settings
-        taught = _taught(final, settings, u, np.where(np.isnan(median), records.y, median))
-        if judge.strict(taught).rmse <= max(chosen.strict().rmse, judge.strict(final).rmse):
-            final, chosen = taught, dataclasses.replace(chosen, is_taught=True)
-    return dataclasses.replace(chosen, finals=((judge, final),), fold=fold)
+    untaught = dataclasses.replace(chosen, finals=((judge, final),), fold=fold)
+    if not chosen.searches or judge.problem.filtered:  # A filter would miss the noise.
+        return untaught
+
+    settings = chosen.searches[fold].reporting_to(advance).settings
+    y = np.where(np.isnan(opinion.median), records.y, opinion.median)
+    taught = _taught(final, settings, opinion.u, y)
+    # Sorted inputs dwell at their extremes, where a lesson may have opened a false equilibrium.
+    is_steady = Opinion(records, panel, partial(np.sort, axis=0)).admits(entry, taught)
+    fits = judge.strict(taught).rmse <= max(chosen.strict().rmse, judge.strict(final).rmse)
+    if not (is_steady and fits):
+        return untaught
+    return dataclasses.replace(untaught, finals=((judge, taught),), is_taught=True)
 
 
-def backwards(records: Records, kept: int) -> Array:
-    """The inputs of each stretch in reverse, after its first rows. Range and spectrum stay."""
+def rearranged(records: Records, kept: int, order: Callable[[Array], Array]) -> Array:
+    """The inputs of each stretch, in another order after its first rows. Their scale stays."""
     parts = np.split(records.u, np.cumsum(records.lengths)[:-1])
-    return np.vstack([half for part in parts for half in (part[:kept], part[kept:][::-1])])
+    return np.vstack([half for part in parts for half in (part[:kept], order(part[kept:]))])
 
 
 def _answer(judge: Validation, iterate: Iterate, u: Array) -> Array:

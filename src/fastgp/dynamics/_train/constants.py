@@ -94,6 +94,7 @@ class Constants:
     # identify: the consensus
     close: float = 1.6  # the most error, over the least, of a candidate that has a say
     deviations: float = 2.0  # of a validation error, within which that ratio must also lie
+    straying: float = 1.5  # by how much a lesson may widen its distance on a slow input
     panel: int = 8  # candidates at the most
     panel_rows: int = 16_000  # for all their folds together; a long record leaves less to chance
 
