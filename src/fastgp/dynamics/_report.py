@@ -57,8 +57,8 @@ class Report:
         Sentences on what the model is, and how it validated.
     candidates : tuple of (str, float)
         The models that were compared, the chosen one first, each with its RMSE on rows that it was
-        not trained on, as a share of the outputs' standard deviation. `identify` gives that of one
-        run through the whole record instead, if it is larger.
+        not trained on, as a share of the outputs' standard deviation. `identify` gives that of
+        runs through the whole record instead, if it is larger.
     findings : tuple of str
         What was missing in the record, or was set aside.
     doubts : tuple of str

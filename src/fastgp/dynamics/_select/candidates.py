@@ -85,12 +85,12 @@ class Candidate:
         return self._scores[horizon]
 
     @cached_property
-    def _throughout(self) -> Score:
+    def throughout(self) -> Score:
         return Score.pooled([judge.throughout(fit) for judge, fit in self.fits])
 
     def strict(self, horizon: int = FAR) -> Score:
         """`score`, or that of runs through all rows if it is worse; see `Validation.strict`."""
-        scores = [self.score(horizon), *([self._throughout] if horizon == FAR else [])]
+        scores = [self.score(horizon), *([self.throughout] if horizon == FAR else [])]
         return max(scores, key=lambda score: score.by_output.mean())
 
     def error(self, horizon: int = FAR) -> float:
@@ -179,8 +179,11 @@ def beats(challenger: Candidate, holder: Candidate, horizon: int) -> bool:
 def lead(challenger: Candidate, holder: Candidate, horizon: int) -> float:
     """By how many standard errors its squared errors are smaller, row for row."""
     count = len(holder.fits[0][1].earlier_states)
-    old, new = (each.score(horizon).on_rows(count) for each in (holder, challenger))
-    gains = np.nan_to_num(old**2 - new**2) / np.maximum(holder.score(horizon).by_output, 1e-300)
+    pair = holder, challenger
+    is_local = all(each.strict(horizon) is each.score(horizon) for each in pair)
+    scores = [each.score(horizon) if is_local else each.throughout for each in pair]
+    old, new = (score.on_rows(count, 2) for score in scores)
+    gains = np.nan_to_num(old - new) / np.maximum(scores[0].by_output, 1e-300)
     gains = gains.sum(axis=1)[(~np.isnan(old + new)).any(axis=1)]
     if len(gains) < 2:
         return 0.0 if challenger is holder else np.inf

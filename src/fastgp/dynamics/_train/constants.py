@@ -60,6 +60,7 @@ class Constants:
     blocks: int = 4  # Spread over a record, they see more of the plant's range than one does.
     run_in: int = 512  # the most rows that a validation run starts before its block
     longest_run: int = 8192  # rows of a run through a whole record
+    starts: int = 3  # of such runs, since a single one may begin at a lucky offset
     unpredictable: float = 0.8  # an RMSE over the deviation that shows no skill
     anchor: float = 0.03  # the first weight of `laplace`'s anchor, which is raised until draws fit
     inflation: float = 0.7  # widens the bands where few independent errors have measured them

@@ -63,12 +63,12 @@ class Score:
         errors = [np.pad(s.errors, (*pad, (0, 0)), constant_values=np.nan) for s, pad in pairs]
         return cls(np.vstack(errors), np.vstack([np.pad(s.rows, pad) for s, pad in pairs]))
 
-    def on_rows(self, count: int) -> Array:
-        """The errors (count, outputs) by the rows of the records."""
-        errors = np.full((count, self.errors.shape[2]), np.nan)
-        scored = ~np.isnan(self.errors).all(axis=2)
-        errors[self.rows[scored]] = self.errors[scored]
-        return errors
+    def on_rows(self, count: int, power: int = 1) -> Array:
+        """A power of the errors (count, outputs) by the rows of the records; the mean over runs."""
+        sums, counts = np.zeros((2, count, self.errors.shape[2]))
+        np.add.at(sums, self.rows, np.nan_to_num(self.errors) ** power)
+        np.add.at(counts, self.rows, ~np.isnan(self.errors))
+        return np.asarray(sums / np.where(counts, counts, np.nan))
 
     @cached_property
     def by_run(self) -> tuple[Array, Array]:
@@ -177,16 +177,18 @@ class Validation:
             errors.reshape(count, -1, errors.shape[2]), run.segments.rows.reshape(count, -1) + 1
         )
 
-    def through_all(self, iterate: Iterate) -> tuple[Run, int]:
-        """Runs that are not set right on their way through the records, as `run` gives them."""
+    def through_all(self, iterate: Iterate, starts: int = 1) -> tuple[Run, int]:
+        """Runs to the end of each record from some rows spread over it, as `run` gives them."""
         spans = cut(self.problem.spans, TUNED.longest_run)
         spans = spans[:: 1 + count_steps(spans) // TUNED.most_rows]
         lead = lead_in(self.problem, max(span.steps for span in spans))
+        late = [(span, span.steps * k // starts) for span in spans for k in range(starts)]
+        spans = [Span(start + rows, steps - rows) for (start, steps), rows in dict.fromkeys(late)]
         return free_run(self.problem, iterate, spans, lead), lead
 
     def throughout(self, iterate: Iterate) -> Score:
         """The score of `through_all`, on held rows and others alike."""
-        run, lead = self.through_all(iterate)
+        run, lead = self.through_all(iterate, TUNED.starts)
         is_scored = run.segments.measured > 0
         is_scored[:, : lead if is_scored[:, lead:].any() else 0] = False
         errors = np.where(is_scored, run.misses / self.problem.output_spread, np.nan)
