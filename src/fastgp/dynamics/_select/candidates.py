@@ -90,8 +90,7 @@ class Candidate:
 
     def strict(self, horizon: int = FAR) -> Score:
         """`score`, or that of runs through all rows if it is worse; see `Validation.strict`."""
-        scores = [self.score(horizon), *([self.throughout] if horizon == FAR else [])]
-        return max(scores, key=lambda score: score.by_output.mean())
+        return self.score().or_worse(self.throughout) if horizon == FAR else self.score(horizon)
 
     def error(self, horizon: int = FAR) -> float:
         return max(float(self.strict(horizon).by_output.mean()), ROUNDING)

@@ -61,12 +61,17 @@ def guess_states(
     def completed(shown: Array, hidden: Array) -> Array:
         return states + matmul(shown - seen, axes[:rank]) + size * matmul(hidden, unseen)
 
-    arx, brief = _arx_of(records, seen, lags.delays, len(unseen), held)
+    arx = _arx_of(records, seen, lags.delays, len(unseen), held)
     predicted, hidden = _realize(arx, seen, len(unseen))
     guesses = [Guess(completed(seen, hidden), none)]
     if observation is not None:
         guesses.append(Guess(completed(predicted, hidden), seen - predicted))
-    for each in dict.fromkeys([arx, brief] if len(unseen) else [arx]) if records.u.size else ():
+    if not records.u.size:
+        return guesses, feedthrough
+    models = [arx]
+    if len(unseen):  # Many lags predict better, but go to the noise, and can spoil a free run.
+        models.append(_arx_of(records, seen, lags.delays, len(unseen), held, most=1))
+    for each in dict.fromkeys(models):
         simulated = _simulate(each, seen)
         guesses.append(Guess(completed(simulated, _realize(each, simulated, len(unseen))[1]), none))
     return guesses, feedthrough
@@ -88,17 +93,18 @@ def _direct_effect(records: Records, held: tuple[Span, ...]) -> Array:
 
 
 def _arx_of(
-    records: Records, signals: Array, delays: tuple[int, ...], n_hidden: int, held: tuple[Span, ...]
-) -> tuple[Arx, Arx]:
-    """Models of other signals than y: one with many lags, and one with just enough for the states.
-
-    The first predicts better. But it spends its lags on the noise, and its free run can be poor.
-    """
+    records: Records,
+    signals: Array,
+    delays: tuple[int, ...],
+    n_hidden: int,
+    held: tuple[Span, ...],
+    most: int = TUNED.longest_arx,
+) -> Arx:
+    """The model of other signals than y, with up to `most` lags, but enough for the states."""
     records = _with_outputs(records, signals)
     least = math.ceil(n_hidden / signals.shape[1]) + 1
     least = max(1, min(least, min(records.lengths) - max(delays, default=0) - 1))
-    many, few = (arx_lags(records, delays, least, most) for most in (TUNED.longest_arx, least))
-    return fit_arx(records, many, held), fit_arx(records, few, held)
+    return fit_arx(records, arx_lags(records, delays, least, most), held)
 
 
 @remembered
@@ -183,7 +189,7 @@ def _beside_angles(
     signals[np.ix_(firsts, angles)] = signals[np.ix_(firsts + 1, angles)]
     waves = np.c_[np.sin(seen[:, angles]), np.cos(seen[:, angles])]
     driven = dataclasses.replace(records, u=np.c_[records.u, waves])
-    arx = _arx_of(driven, signals, lags.delays + (1,) * waves.shape[1], count, held)[0]
+    arx = _arx_of(driven, signals, lags.delays + (1,) * waves.shape[1], count, held)
     speeds, hidden = _realize(arx, signals, count)
     return np.c_[standardized(speeds[:, angles]), hidden][:, :count]
 

@@ -63,6 +63,9 @@ class Score:
         errors = [np.pad(s.errors, (*pad, (0, 0)), constant_values=np.nan) for s, pad in pairs]
         return cls(np.vstack(errors), np.vstack([np.pad(s.rows, pad) for s, pad in pairs]))
 
+    def or_worse(self, other: Score) -> Score:
+        return max(self, other, key=lambda score: score.by_output.mean())
+
     def on_rows(self, count: int, power: int = 1) -> Array:
         """A power of the errors (count, outputs) by the rows of the records; the mean over runs."""
         sums, counts = np.zeros((2, count, self.errors.shape[2]))
@@ -165,9 +168,7 @@ class Validation:
 
     def scored(self, run: Run, lead: int) -> np.ndarray:
         """Which of a run's misses are validation errors."""
-        scored = self._scored[run.segments.rows + 1] & (run.segments.used > 0)
-        scored[:, : lead if scored[:, lead:].any() else 0] = False
-        return np.asarray(scored)
+        return _after(lead, self._scored[run.segments.rows + 1] & (run.segments.used > 0))
 
     def __call__(self, iterate: Iterate, horizon: int) -> Score:
         run, lead = self.run(iterate, horizon)
@@ -189,8 +190,7 @@ class Validation:
     def throughout(self, iterate: Iterate) -> Score:
         """The score of `through_all`, on held rows and others alike."""
         run, lead = self.through_all(iterate, TUNED.starts)
-        is_scored = run.segments.measured > 0
-        is_scored[:, : lead if is_scored[:, lead:].any() else 0] = False
+        is_scored = _after(lead, run.segments.measured > 0)
         errors = np.where(is_scored, run.misses / self.problem.output_spread, np.nan)
         return Score(errors, run.segments.rows + 1)
 
@@ -200,8 +200,13 @@ class Validation:
         A spare state can hold on to the offset with which a run starts. That carries a poor model
         through one block, but not through a record.
         """
-        scores = self(iterate, FAR), self.throughout(iterate)
-        return max(scores, key=lambda score: score.by_output.mean())
+        return self(iterate, FAR).or_worse(self.throughout(iterate))
+
+
+def _after(lead: int, scored: np.ndarray) -> np.ndarray:
+    """`scored` (S, L, outputs) less its first `lead` steps, unless that would leave nothing."""
+    scored[:, : lead if scored[:, lead:].any() else 0] = False
+    return scored
 
 
 @dataclass(frozen=True, eq=False)
